@@ -1,0 +1,49 @@
+"""``python -m benchmarks [TOPIC ...]`` runs each topic in a fresh process and prints its ratios."""
+
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.harness import Result, UnavailableError
+from bistable_dl.quiet import quiet_libraries
+
+
+def _line(result: Result) -> str:
+    targets = [
+        f"{name} {target:g} {'met' if result.reaches(target) else 'MISSED'}"
+        for name, target in (("floor", result.floor), ("goal", result.goal))
+        if target is not None
+    ]
+    notes = [f"against {result.peer}"] * bool(result.peer) + targets + [result.detail]
+    figure = f"{result.value:.3g} {result.unit}"
+    return f"{figure:>12}  {result.work}\n{'':14}{'; '.join(filter(None, notes))}"
+
+
+def _run(topic: str) -> int:
+    quiet_libraries()
+    print(f"\n{topic}", flush=True)
+    try:
+        results = importlib.import_module(f"benchmarks.{topic}").run()
+    except UnavailableError as reason:
+        print(f"  skipped: {reason}")
+        return 0
+    print("\n".join(map(_line, results)), flush=True)
+    return int(any(r.floor is not None and not r.reaches(r.floor) for r in results))
+
+
+def main(topics: list[str]) -> int:
+    """Return 1 if any floor is missed."""
+    files = sorted(Path(__file__).parent.glob("[a-z]*.py"))
+    known = [file.stem for file in files if "\ndef run(" in file.read_text(encoding="utf-8")]
+    if unknown := set(topics) - set(known):
+        print(f"Unknown topics: {', '.join(unknown)}. Choose from: {', '.join(known)}.")
+        return 2
+    if len(topics) == 1:
+        return _run(topics[0])
+    command = [sys.executable, "-m", "benchmarks"]
+    return max(abs(subprocess.call([*command, topic])) for topic in topics or known)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

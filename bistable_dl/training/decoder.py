@@ -1,0 +1,116 @@
+"""What the rest of the package needs from a decoder. Importing this does not import torch."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bistable_dl.errors import InputError, listing, suggestion
+from bistable_dl.hashing import plain
+from bistable_dl.trials import Progress, Trials
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitContext:
+    """The circumstances of one fit. Only ``seed`` may change its result.
+
+    ``checkpoints`` is a folder of this fit's own. A long fit saves its state there as it goes,
+    and a fit that finds state there continues from it.
+    """
+
+    seed: int = 0
+    checkpoints: Path | None = None
+    progress: Progress | None = None
+
+
+class FittedDecoder(ABC):
+    """A trained decoder.
+
+    ``history`` is the training curve, a row per epoch or step: ``step``, ``train_loss`` and,
+    with validation trials, ``val_loss``. ``details`` holds what the fit chose (best restart,
+    selected features), as plain values. Both are stored with the fold.
+    """
+
+    kind: ClassVar[str]
+    """Names the class in saved decoders, so it never changes."""
+
+    def __init__(self) -> None:
+        self.history: list[dict[str, float]] = []
+        self.details: dict[str, Any] = {}
+
+    @abstractmethod
+    def predict_proba(self, trials: Trials) -> NDArray[np.float64]:
+        """Return ``(trials, classes)`` probabilities. A row depends on its own signal alone."""
+
+    @abstractmethod
+    def state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        """Return all that ``from_state`` needs: values for JSON, and numeric arrays."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, values: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Self:
+        """Rebuild from ``state()`` without importing or running anything that it names."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decoder(ABC):
+    """The settings of a decoder. Fields are the ``model.`` keys; fitting changes none of them.
+
+    A decoder trained by an optimizer also has the fields ``optimizer`` and ``trainer``.
+    Impossible settings are refused on construction, which must not import torch.
+    """
+
+    @abstractmethod
+    def fit(
+        self, train: Trials, validation: Trials | None = None, context: FitContext | None = None
+    ) -> FittedDecoder:
+        """Learn from ``train``; ``validation`` may only stop training or choose among fits."""
+
+    @property
+    def needs_validation(self) -> bool:
+        """Whether to hold validation trials out. If not, they are trained on."""
+        return False
+
+    def check(self, trials: Trials) -> None:  # noqa: B027
+        """Raise ``InputError`` if trials of this shape, rate or channel set cannot be decoded."""
+
+    def prepare(self, trials: Trials, cache: Path | None = None) -> Trials:
+        """Attach features that need no fitting, so that all folds share them.
+
+        This only saves time: ``fit`` and ``predict_proba`` work without it.
+        """
+        return trials
+
+    def identity(self) -> dict[str, Any]:
+        """Everything that changes a result, as plain values; files count by their content."""
+        return dict(plain(self))
+
+    def with_settings(self, settings: Mapping[str, Any]) -> Self:
+        """Return a copy with config keys changed, such as ``model.hidden`` or ``optimizer.lr``."""
+        changed = self
+        for key, value in settings.items():
+            changed = _replace(changed, key.removeprefix("model.").split("."), value, key)
+        return changed
+
+
+def _replace(holder: Any, path: list[str], value: Any, key: str) -> Any:
+    if isinstance(holder, Mapping):
+        inner = _replace(holder.get(path[0], {}), path[1:], value, key) if path[1:] else value
+        return {**holder, path[0]: inner}
+    if isinstance(holder, list | tuple) and path[0] in map(str, range(len(holder))):
+        return type(holder)(value if i == int(path[0]) else x for i, x in enumerate(holder))
+    names = [f.name for f in dataclasses.fields(holder)] if dataclasses.is_dataclass(holder) else []
+    if path[0] not in names:
+        raise InputError(
+            f"{key} is not a setting of this decoder.{suggestion(path[0], names)} "
+            f"Known here: {listing(names)}."
+        )
+    inner = _replace(getattr(holder, path[0]), path[1:], value, key) if path[1:] else value
+    return dataclasses.replace(holder, **{path[0]: inner})

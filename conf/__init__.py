@@ -1,0 +1,1 @@
+"""The YAML presets. Installed as ``bistable_dl.conf``."""

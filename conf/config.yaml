@@ -1,0 +1,31 @@
+defaults:
+  - _self_
+  - data: necker_eeg
+  - optimizer: none  # before the model, which overrides it with its own default
+  - model: rms_mlp
+  - protocol: leave_subject_out
+  - trainer: default
+  - search: none
+  - logger: wandb
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+out: runs       # results folder
+cache: null     # null: $BISTABLE_CACHE, else ~/.cache/bistable-dl
+workers: 1      # local processes that fit folds
+export: null    # also fit on all trials and save the decoder to this file
+dry_run: false  # list the fits, done and to do, and stop
+outputs: {}     # an experiment's tables and figures
+
+hydra:
+  output_subdir: null
+  job:
+    name: bistable-dl
+    chdir: false
+  run:
+    dir: ${out}
+  sweep:
+    dir: ${out}/.launcher/${now:%Y%m%d-%H%M%S-%f}
+    subdir: .
