@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import mmap
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -139,6 +140,24 @@ class Trials:
             f"<Trials: {len(self)} x {self.n_chans} channels x {self.n_times} samples at "
             f"{self.sfreq:g} Hz, {len(self.subjects)} subjects, classes {listing(self.classes)}>"
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Send a memory-mapped file to another process by name, not by content."""
+        state, source = dict(vars(self)), self._source
+        if isinstance(source, np.memmap) and isinstance(source.base, mmap.mmap):
+            order = "C" if source.flags.c_contiguous else "F"
+            state["_source"] = (source.filename, "float32", "r", source.offset, source.shape, order)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["_source"], tuple):
+            self._source = np.memmap(*state["_source"])
+
+    def __copy__(self) -> Trials:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     @property
     def data(self) -> NDArray[np.float32]:

@@ -1,0 +1,176 @@
+"""Reading one configuration's results folder. ``docs/results.md`` describes the format."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+from numpy.typing import ArrayLike
+
+from bistable_dl.errors import InputError
+from bistable_dl.results.csvfile import read_csv
+from bistable_dl.results.scores import score_by
+from bistable_dl.trials import natural_key
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class FoldResult:
+    """One finished fold. ``probabilities`` has a row for each id in ``trials``."""
+
+    index: int
+    tags: dict[str, Any]
+    trials: list[str]
+    probabilities: list[list[float]]
+    n_train: int
+    n_validation: int
+    fit_seconds: float
+    validation_score: float | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+
+
+def read_folds(path: Path) -> dict[int, FoldResult]:
+    """Return the finished folds of a results folder. A damaged file counts as unfinished."""
+    folds = (read_fold(file) for file in (path / "folds").glob("[0-9]*.json"))
+    return {f.index: f for f in sorted(filter(None, folds), key=lambda fold: fold.index)}
+
+
+def read_fold(file: Path) -> FoldResult | None:
+    """Return a stored fold, or ``None`` if its file is absent or damaged."""
+    try:
+        return FoldResult(**json.loads(file.read_bytes()))
+    except (FileNotFoundError, ValueError, TypeError):
+        return None
+
+
+def prediction_table(
+    table: pd.DataFrame, classes: Sequence[str], probabilities: ArrayLike, folds: pd.DataFrame
+) -> pd.DataFrame:
+    """Lay out rows of ``predictions.csv`` from the tested trials' rows.
+
+    ``folds`` has the same rows, with the column ``fold`` and the folds' tags. A column of the
+    user's whose name is taken gets the prefix ``trial_``.
+    """
+    table = table.reset_index(drop=True)
+    p = np.asarray(probabilities, dtype=float).reshape(len(table), len(classes))
+    first = pd.DataFrame(
+        {
+            "fold": folds["fold"].to_numpy(),
+            **{name: table[name] for name in ("subject", "trial", "label")},
+            "predicted": pd.Series(np.array(classes, dtype=object)[p.argmax(axis=1)], dtype=str),
+            **{f"p_{name}": p[:, k] for k, name in enumerate(classes)},
+        }
+    )
+    tags = folds.drop(columns="fold").reset_index(drop=True)
+    rest = table.drop(columns=["subject", "trial", "label"])
+    rest = rest.rename(columns={name: f"trial_{name}" for name in [*first, *tags]})
+    return pd.concat([first, rest, tags], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One configuration's results. ``record`` is ``run.json``; tables are read on first use.
+
+    The record holds ``format_version``, ``name``, ``complete``, ``n_folds``, ``folds_done``,
+    ``failures`` (fold, error), ``data``, ``model``, ``protocol`` (ids), ``seed``, ``classes``,
+    ``tags`` (column names), ``simulated``, ``uses_test_signals``, ``n_trials``, ``subjects``,
+    ``ch_names``, ``sfreq``, ``tmin``, ``n_times``, ``dropped`` (subject, label, reason, count),
+    ``notes``, ``validation_score``, ``inputs``, ``versions``, ``text_columns``, and digests:
+    runs may be paired when ``trials_digest`` and ``protocol_digest`` agree, and differ only in
+    their seed when ``setup_digest`` does.
+    """
+
+    path: Path
+    record: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return tuple(self.record["classes"])
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.record["complete"])
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.record["simulated"])
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        file = self.path / "config.yaml"
+        try:
+            return dict(yaml.safe_load(file.read_text(encoding="utf-8")))
+        except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
+            raise _damaged(file, error) from error
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        return self._table("predictions.csv", ["predicted", *(f"p_{c}" for c in self.classes)])
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        return self._table("scores.csv", ["accuracy"])
+
+    @cached_property
+    def folds(self) -> list[FoldResult]:
+        return list(read_folds(self.path).values())
+
+    def subject_scores(self) -> pd.DataFrame:
+        """Return a row per subject, over all the folds that tested them."""
+        scores = score_by(self.predictions, self.classes, ["subject"])
+        order = sorted(scores.index, key=lambda row: natural_key(scores["subject"][row]))
+        return scores.loc[order].reset_index(drop=True)
+
+    def _table(self, name: str, needed: list[str]) -> pd.DataFrame:
+        try:
+            table = read_csv(self.path / name, self.record["text_columns"])
+            table[["fold", "subject", *needed]]
+        except (OSError, ValueError, KeyError) as error:
+            raise _damaged(self.path / name, error) from error
+        return table
+
+
+def _damaged(file: Path, error: Exception) -> InputError:
+    return InputError(
+        f"{file} cannot be read ({error}). Run its train command again: the tables are "
+        "rebuilt from the stored folds."
+    )
+
+
+def open_run(path: Path | str) -> Run:
+    """Open one configuration's results folder."""
+    file = Path(path) / "run.json"
+    if not file.is_file():
+        raise InputError(f"{path} is not a results folder: it has no run.json.")
+    try:
+        record = json.loads(file.read_bytes())
+        newer = record["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damaged(file, error) from error
+    if newer:
+        raise InputError(
+            f"{file} has format version {record['format_version']}, and this bistable-dl reads "
+            f"up to {FORMAT_VERSION}. Upgrade bistable-dl."
+        )
+    return Run(Path(path), record)
+
+
+def find_runs(out: Path | str) -> list[Run]:
+    """Open every results folder at or below ``out``."""
+    if not Path(out).is_dir():
+        raise InputError(f"{out} is not a folder. Give the folder that train's out= named.")
+    found = (file.parent for file in sorted(Path(out).rglob("run.json")))
+    return [open_run(folder) for folder in found if (folder / "config.yaml").is_file()]
