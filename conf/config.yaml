@@ -8,6 +8,7 @@ defaults:
   - search: none
   - logger: wandb
   - experiment: null
+  - published: null  # a paper's full size, for its experiments
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -17,6 +18,7 @@ cache: null     # null: $BISTABLE_CACHE, else ~/.cache/bistable-dl
 workers: 1      # local processes that fit folds
 export: null    # also fit on all trials and save the decoder to this file
 dry_run: false  # list the fits, done and to do, and stop
+vars: {}        # an experiment's own values, for use in interpolations
 outputs: {}     # an experiment's tables and figures
 
 hydra:
@@ -24,8 +26,6 @@ hydra:
   job:
     name: bistable-dl
     chdir: false
-  run:
-    dir: ${out}
   sweep:
-    dir: ${out}/.launcher/${now:%Y%m%d-%H%M%S-%f}
+    dir: null  # a launcher's logs; null: <out>/launcher/<time>
     subdir: .

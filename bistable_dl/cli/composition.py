@@ -16,12 +16,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bistable_dl.cli.overrides import GROUPS, Override, apply, expand, unknown_key
+from bistable_dl.cli.overrides import SECTIONS, Override, apply, expand, unknown_key
 from bistable_dl.errors import InputError, check_choice, suggestion
 from bistable_dl.presets import conf_folder
 
 Config = dict[str, Any]
-ROOT_KEYS = (*GROUPS, "seed", "out", "cache", "workers", "export", "dry_run", "outputs", "vars")
+ROOT_KEYS = (*SECTIONS, "seed", "out", "cache", "workers", "export", "dry_run", "outputs", "vars")
 
 
 def _first_line(error: Exception) -> str:
@@ -76,7 +76,7 @@ class Composer:
         for key in config:
             if key not in ROOT_KEYS:
                 raise unknown_key(key, {k: v for k, v in config.items() if k in ROOT_KEYS})
-        for group in GROUPS[:-1]:
+        for group in SECTIONS:
             if not isinstance(config.get(group), dict):
                 raise InputError(f"Choose {group}= from: {', '.join(self.options(group))}.")
         try:

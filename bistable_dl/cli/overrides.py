@@ -14,7 +14,8 @@ from hydra.errors import HydraException
 
 from bistable_dl.errors import InputError, listing, suggestion
 
-GROUPS = ("data", "model", "optimizer", "protocol", "trainer", "search", "logger", "experiment")
+SECTIONS = ("data", "model", "optimizer", "protocol", "trainer", "search", "logger")
+GROUPS = (*SECTIONS, "experiment", "published")
 
 
 @dataclass(frozen=True)

@@ -142,9 +142,13 @@ class Transfer(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class PooledKFold(Protocol):
-    """Pool all subjects into stratified folds. Every subject is on both sides of each split."""
+    """Pool all subjects into stratified folds. Every subject is on both sides of each split.
+
+    With ``within``, each value of that column is cross-validated by itself.
+    """
 
     folds: int = 10
+    within: str | None = None
 
     validates_on_subjects: ClassVar[bool] = False
 
@@ -153,12 +157,20 @@ class PooledKFold(Protocol):
         check_number("protocol.folds", self.folds, at_least=2, integer=True)
 
     def splits(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Split | str]:
-        parts = splits.stratified_folds(table, _all(table), self.folds, rng)
-        if len(parts) < self.folds:
-            raise InputError(
-                f"protocol.folds={self.folds} is more than the {len(parts)} independent trials."
-            )
-        return _leave_each_out("part", parts)
+        pools = {"the study": _all(table)}
+        if self.within is not None:
+            check_choice("protocol.within", self.within, table.columns)
+            values = splits.by_value(table, _all(table), self.within)
+            pools = {f"{self.within} {value}": rows for value, rows in values.items()}
+        for name, rows in pools.items():
+            parts = splits.stratified_folds(table, rows, self.folds, rng)
+            if len(parts) < self.folds:
+                yield (
+                    f"No fold for {name}: it has {len(parts)} independent trials, fewer than "
+                    f"protocol.folds={self.folds}."
+                )
+            else:
+                yield from _leave_each_out(f"{name}, part", parts)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -92,7 +92,7 @@ class _FoldWork:
 class Outcome:
     """What one attempt at a configuration did."""
 
-    run: Run | None
+    run: Run
     fitted: int = 0
     failures: list[Failure] = field(default_factory=list)
 
@@ -182,6 +182,7 @@ class Evaluation:
         self.decoder.check(trials)
         folds, notes = self.protocol.plan(trials.table, self.seed)
         wanted = self.wanted(len(folds))
+        trials = self.decoder.prepare(trials, self.cache)
         record = {
             "name": self.store.path.name,
             **self._ids,
@@ -211,7 +212,7 @@ class Evaluation:
         total, finished, fitted, failures = len(folds), 0, 0, []
         report("folds", 0, total)
         work = _FoldWork(
-            self.decoder.prepare(trials, self.cache),
+            trials,
             self.decoder,
             self.protocol.always_validate,
             self.seed,
@@ -271,5 +272,4 @@ def evaluate(
             f"{len(outcome.failures)} folds failed; the rest are in {evaluation.store.path}. "
             f"Fold {first.fold}: {first.error}"
         )
-    assert outcome.run is not None
     return outcome.run

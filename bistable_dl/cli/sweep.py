@@ -1,0 +1,162 @@
+"""The course of a ``train`` command: check every job, run them, and sum up."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from bistable_dl.atomic import write_text
+from bistable_dl.cli import summary
+from bistable_dl.cli.composition import Composer, Sweep
+from bistable_dl.cli.config import build_evaluation, build_outputs, folder, load_trials
+from bistable_dl.cli.console import say
+from bistable_dl.cli.job import Job, export_path, run_job, stage_bars
+from bistable_dl.cli.launch import launch, uses_launcher
+from bistable_dl.errors import InputError, listing
+from bistable_dl.evaluation.runner import Evaluation, Failure
+from bistable_dl.evaluation.workers import Workers
+from bistable_dl.hashing import digest
+
+Checked = list[tuple[Job, Evaluation]]
+
+
+def run_sweep(composer: Composer, sweep: Sweep, jobs: list[Job]) -> int:
+    """Run the jobs here or through a launcher, and return the exit status."""
+    checked = _check(jobs)
+    if jobs[0].config["dry_run"]:
+        _list_fits(checked)
+        return _report_failures(jobs)
+    if checked and uses_launcher(composer.hydra_settings(sweep.jobs[0])):
+        missing = [job for job, evaluation in checked if not _is_finished(job, evaluation)]
+        if missing:
+            launch(composer, sweep.jobs[0], missing)
+        # What is left is quick: the pages and W&B runs of results that were there already.
+        checked = [pair for pair in checked if not any(pair[0] is job for job in missing)]
+    _run_here(checked, len(jobs) > 1)
+    for job in jobs:
+        _record_failure(job)
+    _print_results(jobs)
+    _write_outputs(sweep, jobs)
+    return _report_failures(jobs)
+
+
+def _check(jobs: list[Job]) -> Checked:
+    """Set aside the jobs that cannot run, and say so before any heavy work."""
+    checked: Checked = []
+    exports: dict[Path, Path] = {}
+    for job in jobs:
+        try:
+            evaluation, path = build_evaluation(job.config), export_path(job.config)
+            job.folder = evaluation.store.path
+        except InputError as error:
+            job.failures.append(Failure.of(error))
+            continue
+        if path and exports.setdefault(path, job.folder) != job.folder:
+            raise InputError(
+                f"Several configurations would write export={path}. Give each its own name, "
+                "such as 'export=decoders/${model.id}-${seed}.bdl'."
+            )
+        checked.append((job, evaluation))
+    if not checked:
+        raise InputError("\n".join(dict.fromkeys(job.failures[0].error for job in jobs)))
+    for line in summary.failure_lines(jobs):
+        say(f"Will not run {line}", "yellow")
+    return checked
+
+
+def _is_finished(job: Job, evaluation: Evaluation) -> bool:
+    if job.config["export"] is not None and not (evaluation.store.path / "decoder.bdl").is_file():
+        return False
+    run = summary.stored_run(job)
+    if run is None or evaluation.protocol.fold is None:
+        return evaluation.store.finished_run() is not None
+    return evaluation.store.has(evaluation.protocol.fold) and (
+        run.complete or len(evaluation.store.done()) < run.record["n_folds"]
+    )
+
+
+def _list_fits(checked: Checked) -> None:
+    done = to_do = 0
+    for job, evaluation in checked:
+        try:
+            with stage_bars() as progress:
+                wanted = evaluation.wanted(evaluation.count_folds(progress))
+        except InputError as error:
+            job.failures.append(Failure.of(error))
+            continue
+        missing = [index for index in wanted if not evaluation.store.has(index)]
+        done, to_do = done + len(wanted) - len(missing), to_do + len(missing)
+        which = f" (folds {listing(missing, 12)})" if missing else ""
+        say(f"{evaluation.store.path.name} {job.label}".strip())
+        say(f"    {len(wanted) - len(missing)} done, {len(missing)} to do{which}")
+    say(f"Dry run: {done} fits done, {to_do} to do.", "bold")
+
+
+def _run_here(checked: Checked, several: bool) -> None:
+    with Workers(max((job.config["workers"] for job, _ in checked), default=1)) as workers:
+        for number, (job, evaluation) in enumerate(checked, 1):
+            run_job(job, evaluation, workers)
+            if several:
+                summary.print_job_line(job, f"[{number}/{len(checked)}] ")
+
+
+def _record_failure(job: Job) -> None:
+    """Keep the cause of a configuration's failure until it succeeds. Folds record their own."""
+    causes = [vars(failure) for failure in job.failures if failure.fold is None]
+    with suppress(OSError, InputError):
+        settings = {key: job.config[key] for key in ("data", "model", "optimizer", "protocol")}
+        name = digest([settings, job.config["seed"]])[:10]
+        file = folder(job.config, "out") / "failures" / f"{name}.json"
+        if not causes:
+            file.unlink(missing_ok=True)
+        elif job.group is not None or not all(cause["is_mistake"] for cause in causes):
+            record = {"job": job.label, "causes": causes, "config": job.config}
+            write_text(file, json.dumps(record, indent=1))
+
+
+def _print_results(jobs: Sequence[Job]) -> None:
+    if len({job.folder for job in jobs}) > 1:
+        summary.print_sweep(jobs)
+        out = jobs[0].config["out"]
+        say(f"\nResults: {out}    To compare them: bistable-dl report {out}")
+    elif run := summary.stored_run(jobs[0]):
+        summary.print_run(run)
+    for message in dict.fromkeys(message for job in jobs for message in job.messages):
+        say(message)
+
+
+def _write_outputs(sweep: Sweep, jobs: list[Job]) -> None:
+    """Write an experiment's tables and figures from whatever results there are."""
+    by_folder = {job.folder: job for job in jobs}
+    runs = [run for job in by_folder.values() if (run := summary.stored_run(job))]
+    runs = [run for run in runs if run.record["folds_done"]]
+    if not runs:
+        return
+    first = by_folder[runs[0].path]
+    place = folder(first.config, "out") / (sweep.experiment or "outputs")
+    for name, output in build_outputs(first.config).items():
+        try:
+            place.mkdir(parents=True, exist_ok=True)
+            files = output.write(
+                runs, place / name, lambda run: load_trials(by_folder[run.path].config)
+            )
+            say(f"{name}: {', '.join(map(str, files))}")
+        except (InputError, OSError) as error:
+            first.failures.append(Failure.of(InputError(f"outputs.{name}: {error}")))
+
+
+def _report_failures(jobs: Sequence[Job]) -> int:
+    failures = [failure for job in jobs for failure in job.failures]
+    for line in summary.failure_lines(jobs):
+        print(f"error: {line}", file=sys.stderr)
+    if all(failure.is_mistake for failure in failures):
+        return 2 if failures else 0
+    print(
+        f"Tracebacks are in the failures/ folders under {jobs[0].config['out']}. "
+        "The same command retries only what is missing.",
+        file=sys.stderr,
+    )
+    return 1
