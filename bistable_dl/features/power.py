@@ -82,23 +82,26 @@ def _even_edges(start: int, stop: int, count: int) -> list[int]:
 
 
 @lru_cache(maxsize=128)
-def _basis(sfreq: float, band: Band, n_cycles: float, length: int, reach: int) -> NDArray[Any]:
+def _basis(sfreq: float, band: Band, n_cycles: float, length: int, n_times: int) -> NDArray[Any]:
     """``B`` for a segment of ``length`` samples, with as many rows before it as after it.
 
     Pivoted Cholesky needs only as many of Q's columns as B has, and each is a convolution.
     """
-    wavelets = morlet_wavelets(sfreq, band_frequencies(band), n_cycles=n_cycles, reach=reach)
+    wavelets = morlet_wavelets(sfreq, band_frequencies(band), n_cycles=n_cycles, reach=n_times - 1)
     wavelets /= math.sqrt(len(wavelets))
-    size = wavelets.shape[1] + length - 1
-    spectra = fft.fft(wavelets, fft.next_fast_len(size))
-    padded = np.pad(wavelets.conj(), [(0, 0), (length - 1, length - 1)])
-    residual = np.convolve((np.abs(wavelets) ** 2).sum(axis=0), np.ones(length))
+    half = wavelets.shape[1] // 2
+    # No trial reaches further from the segment, and the cropped ends would only add rank.
+    first = max(half - (n_times - length), 0)
+    rows = slice(first, 2 * half + length - first)
+    spectra = fft.fft(wavelets, fft.next_fast_len(2 * half + length))
+    padded = np.pad(wavelets.conj(), [(0, 0), (length - 1, length - 1)])[:, first:]
+    residual = np.convolve((np.abs(wavelets) ** 2).sum(axis=0), np.ones(length))[rows]
     enough = _TOLERANCE * residual.max()
-    factor = np.empty((0, size))
-    while residual.max() > enough and len(factor) < size:
+    factor = np.empty((0, len(residual)))
+    while residual.max() > enough and len(factor) < len(residual):
         pivot = int(residual.argmax())
         response = fft.fft(padded[:, pivot : pivot + length][:, ::-1], spectra.shape[1])
-        column = fft.ifft((response * spectra).sum(axis=0)).real[:size]
+        column = fft.ifft((response * spectra).sum(axis=0)).real[rows]
         column = (column - factor[:, pivot] @ factor) / math.sqrt(residual[pivot])
         factor = np.vstack([factor, column])
         residual -= column**2
@@ -142,7 +145,7 @@ def band_power(
         pieces = min(math.ceil((last - first) / sfreq / _LONGEST_PIECE), last - first)
         for start, stop in pairwise(_even_edges(first, last, pieces)):
             for number, band in enumerate(limits):
-                basis = _basis(sfreq, band, n_cycles, stop - start, n_times - 1)
+                basis = _basis(sfreq, band, n_cycles, stop - start, n_times)
                 origin = start - (len(basis) - (stop - start)) // 2
                 low, high = max(origin, 0), min(origin + len(basis), n_times)
                 products.append((number, index, low, high, basis[low - origin : high - origin]))
