@@ -45,9 +45,7 @@ def artifact_components(
     if "heartbeat" in artifacts:
         fast = design_filter(sfreq, QRS_BAND)
         found["heartbeat"] = (
-            _correlated(fast(sources), fast(ecg))
-            if len(ecg)
-            else _heart_like(fast(sources), sfreq)
+            _correlated(fast(sources), fast(ecg)) if len(ecg) else _heart_like(fast(sources), sfreq)
         )
     removed = sorted({index for indices in found.values() for index in indices})
     return patterns[:, removed], filters[removed], {name: len(i) for name, i in found.items()}

@@ -1,0 +1,248 @@
+"""``Study``: recordings, and the settings that turn them into ``Trials``."""
+
+from __future__ import annotations
+
+import dataclasses
+import glob
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import mne
+import numpy as np
+import pandas as pd
+
+from bistable_dl.errors import InputError, check_choice, check_number, listing, suggestion
+from bistable_dl.hashing import plain
+from bistable_dl.io.recording import Recording, Source
+from bistable_dl.studies import labels
+from bistable_dl.studies.settings import StudySettings, as_list
+from bistable_dl.trials import Progress, Trials
+
+Cache = str | Path | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study(StudySettings):
+    """The base of all studies. Fields are the ``data.`` keys; ``load`` gives the trials.
+
+    A new kind of study overrides ``sources`` (where recordings come from), ``class_events``
+    (its default classes) or ``plan`` (how events become trials).
+    """
+
+    kind: ClassVar[str] = "recordings"
+    """Names the study in recipes and as ``data=``, so it never changes."""
+    selection_keys: ClassVar[tuple[str, ...]] = ("path", "subjects", "subject_pattern")
+    """Keys that only choose recordings. The recordings' own identities stand in for them."""
+    default_conditions: ClassVar[tuple[str, ...]] = ()
+    needs_labels: ClassVar[bool] = True
+
+    @property
+    def simulated(self) -> bool:
+        return False
+
+    def check(self) -> None:
+        """Refuse a path that is not there, without reading anything."""
+        if self.path is None:
+            raise InputError(
+                f"data={self.kind} needs data.path: a folder, a BIDS root, a glob or one file."
+            )
+        path = Path(str(self.path)).expanduser()
+        if not path.exists() and not next(glob.iglob(str(path), recursive=True), None):  # noqa: PTH207
+            beside = path.parent.glob("*") if path.parent.is_dir() else ()
+            hint = suggestion(path.name, (other.name for other in beside))
+            raise InputError(f"data.path={self.path} does not exist, and matches no file.{hint}")
+
+    def sources(self, cache: Cache = None) -> list[Source]:
+        """Return the recordings, found but not read."""
+        from bistable_dl.io import find_sources
+
+        self.check()
+        subjects = [str(subject) for subject in as_list(self.subjects)] or None
+        return find_sources(str(self.path), self.subject_pattern, subjects)
+
+    def members(self) -> dict[str, Study]:
+        """Return the studies whose recordings make up this one, by name."""
+        return {"": self}
+
+    def class_events(self) -> dict[str, list[Any]] | None:
+        """Return each class's events, in order. ``None`` makes a class of each kind of epoch."""
+        if self.classes is None:
+            return None
+        if isinstance(self.classes, Mapping):
+            return {str(name): as_list(events) for name, events in self.classes.items()}
+        return {str(name): [name] for name in self.classes}
+
+    def class_names(self) -> list[str] | None:
+        """Return the classes in order, or ``None`` if the files decide them."""
+        classes = self.class_events()
+        return None if classes is None else list(classes)
+
+    def trial_window(self, recording: Recording) -> tuple[float, float]:
+        """Return a trial's start and end, in seconds from its onset."""
+        signals = recording.signals
+        start, stop = 0.0, max(self.tmin or 0.0, 0.0) + 1.0
+        if isinstance(signals, mne.BaseEpochs):
+            start, stop = signals.tmin, signals.tmin + len(signals.times) / signals.info["sfreq"]
+        return (
+            float(start if self.tmin is None else self.tmin),
+            float(stop if self.tmax is None else self.tmax),
+        )
+
+    def plan(self, source: Source, recording: Recording) -> pd.DataFrame:
+        """Return a row per would-be trial: ``onset``, ``label``, ``reason`` and its columns."""
+        events, classes = labels.tidy_events(recording.events), self.class_events()
+        epoched = isinstance(recording.signals, mne.BaseEpochs)
+        if classes is None and (self.answer_column or not epoched):
+            counts = [f"{name} ({n})" for name, n in events["event"].value_counts().items()]
+            raise InputError(
+                "data.classes must say which events are the classes, such as "
+                f"'data.classes={{left:T1,right:T2}}'. The events here: {listing(counts)}."
+            )
+        classes = classes or {name: [name] for name in events["event"] if name}
+        stimuli, slowest = [] if epoched else as_list(self.stimulus), self.max_reaction_time
+        if self.answer_column and len(events):
+            plan = labels.read_answers(events, stimuli, classes, self.answer_column, slowest)
+        elif stimuli:
+            plan = labels.pair_answers(events, stimuli, classes, slowest)
+        else:
+            plan = labels.plan_events(events, classes)
+        if stimuli and isinstance(self.stimulus, Mapping):
+            contrasts = {str(name): value for name, value in self.stimulus.items()}
+            shown = labels.match_events(plan["event"], {name: [name] for name in contrasts})
+            plan = plan.assign(contrast=[contrasts[name] for name in shown])
+        if self.unanswered == "keep":
+            plan = plan.assign(reason=plan["reason"].replace(labels.UNANSWERED, ""))
+        return plan if epoched else labels.without_duplicates(plan)
+
+    def settings(self) -> dict[str, Any]:
+        """Return the keys that change the trials of given recordings, as plain values."""
+        values = {k: v for k, v in plain(self).items() if k not in self.selection_keys}
+        # Digests ignore the order of a mapping's keys, and the classes' order matters.
+        return {"kind": self.kind, **values, "class_order": self.class_names()}
+
+    def identity(self, cache: Cache = None) -> dict[str, Any]:
+        """Return ``settings`` and ``inputs`` (name -> digest): all that decides the trials."""
+        from bistable_dl.studies.loading import study_identity
+
+        return study_identity(self, cache)
+
+    def load(self, cache: Cache = None, progress: Progress | None = None) -> Trials:
+        """Return the trials, memory-mapped from the cache; recordings not yet there are read."""
+        from bistable_dl.studies.loading import load_study
+
+        return load_study(self, cache, progress)
+
+    def continuous(self) -> Iterator[tuple[Source, Recording]]:
+        """Yield each recording cleaned but not cut, so without the steps that work per trial."""
+        from bistable_dl.studies.single import cleaned_recording
+
+        for member in self.members().values():
+            for source in member.sources():
+                yield source, cleaned_recording(member, source)
+
+    def recipe(self, trials: Trials | None = None) -> dict[str, Any]:
+        """Return how new recordings are to be prepared, as JSON values and without paths.
+
+        Given this study's ``trials``, whatever the files decided (rate, window, classes) is
+        fixed at their values, so that any other recording gives trials of the same shape.
+        """
+        values = {**self.settings(), "where": None, "condition": None}
+        if trials is not None:
+            values |= self._as_in(trials)
+        return values
+
+    def _as_in(self, trials: Trials) -> dict[str, Any]:
+        classes = self.class_events() or {name: [name] for name in trials.classes}
+        return {
+            "resample": trials.sfreq,
+            "tmin": trials.tmin,
+            "tmax": trials.tmin + trials.n_times / trials.sfreq,
+            "classes": plain(classes),
+            "class_order": list(classes),
+        }
+
+    @staticmethod
+    def from_recipe(recipe: Mapping[str, Any]) -> Study:
+        """Rebuild the study that wrote a recipe. It has no recordings; use ``trials_from``."""
+        from bistable_dl.studies.kinds import make_study
+
+        values = dict(recipe)
+        order, classes = values.pop("class_order", None), values.get("classes")
+        if isinstance(classes, Mapping) and order and set(order) == set(classes):
+            values["classes"] = {name: classes[name] for name in order}
+        return make_study(values.pop("kind", None), values, "The recipe")
+
+    def trials_from(
+        self,
+        recording: Source | mne.io.BaseRaw | mne.BaseEpochs,
+        ch_names: Sequence[str],
+        step: float | None = None,
+        onsets: Sequence[float] | None = None,
+    ) -> Trials:
+        """Prepare one new recording as this study's were, on the named channels.
+
+        Trials without a known class get an empty label. Events are ignored if ``step`` (a window
+        starts every so many seconds) or ``onsets`` (the trials' times) is given.
+        """
+        from bistable_dl.studies.single import new_trials
+
+        check_number("step", step, above=0, optional=True)
+        study = dataclasses.replace(self, channels=list(ch_names), unanswered="keep")
+        return new_trials(study, recording, step, onsets)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recordings(Study):
+    """Any study on disk: ``data=recordings``."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paradigm(Study):
+    """A paper's study: the user's recordings of it, or without ``path`` a simulation."""
+
+    effect: float = 1.0
+    seed: int = 0
+    simulation: Mapping[str, Any] | None = None
+
+    selection_keys = (*Study.selection_keys, "effect", "seed", "simulation")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("data.effect", self.effect, at_least=0)
+        check_number("data.seed", self.seed, at_least=0, integer=True)
+        if not isinstance(self.simulation, Mapping | None):
+            raise InputError(
+                f"data.simulation={self.simulation!r} must be a mapping of sizes, such as "
+                "'data.simulation={subjects:4}'."
+            )
+        if not self.simulated and (self.effect != 1 or self.simulation):
+            raise InputError(
+                "data.effect and data.simulation shape simulated data only, but data.path="
+                f"{self.path} is set. Remove them, or the path."
+            )
+
+    @property
+    def simulated(self) -> bool:
+        return self.path is None
+
+    def check(self) -> None:
+        if self.simulated:
+            self.sources()
+        else:
+            super().check()
+
+    def sources(self, cache: Cache = None) -> list[Source]:
+        if not self.simulated:
+            return super().sources(cache)
+        from bistable_dl import simulation
+
+        sizes = {str(key): value for key, value in (self.simulation or {}).items()}
+        if clash := {"effect", "seed"} & set(sizes):
+            raise InputError(f"Set data.{min(clash)}, not data.simulation.{min(clash)}.")
+        sources = getattr(simulation, self.kind)(effect=self.effect, seed=self.seed, **sizes)
+        wanted = [str(subject).removeprefix("sub-").zfill(2) for subject in as_list(self.subjects)]
+        for subject in wanted:
+            check_choice("data.subjects", subject, np.unique([s.subject for s in sources]).tolist())
+        return [source for source in sources if not wanted or source.subject in wanted]

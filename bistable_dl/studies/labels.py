@@ -1,0 +1,152 @@
+"""From a recording's events to a plan of trials: matching names, and pairing with answers.
+
+A plan has a row per would-be trial, indexed by its event's row: ``onset``, ``label``, ``reason``
+(why it is dropped, or empty) and the event's other columns.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bistable_dl.errors import InputError, listing, suggestion
+
+UNANSWERED = "unanswered"
+RESERVED = ("trial", "subject", "session", "run", "recording", "group", "label", "reason")
+# Events closer than this, in seconds, are on one sample.
+SAME_TIME = 1e-5
+
+
+def spelling(value: Any) -> str:
+    """Return a name or number in a form that ignores case, spaces and ``1`` against ``1.0``."""
+    text = "".join(str(value).split()).casefold()
+    return text.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", text) else text
+
+
+def _aliases(event: str) -> set[str]:
+    """An event answers to its name, its parts between slashes, and its BrainVision code."""
+    code = re.fullmatch(r"stimulus/s(\d+)", spelling(event))
+    return {spelling(event), *map(spelling, event.split("/")), *(code.groups() if code else ())}
+
+
+def match_events(events: Iterable[Any], wanted: Mapping[str, Sequence[Any]]) -> list[str]:
+    """Return the key of ``wanted`` that lists each event, or an empty string."""
+    exact: dict[str, set[str]] = {}
+    loose: dict[str, set[str]] = {}
+    for key, names in wanted.items():
+        for name in names:
+            exact.setdefault(str(name), set()).add(key)
+            loose.setdefault(spelling(name), set()).add(key)
+    texts = ["" if pd.isna(event) else str(event) for event in events]
+    found = {}
+    for text in set(texts):
+        keys = exact.get(text) or {key for name in _aliases(text) for key in loose.get(name, ())}
+        if len(keys) > 1:
+            raise InputError(
+                f"The event {text!r} would belong to both {' and '.join(sorted(keys))}. "
+                "Give each its own events, by their full names."
+            )
+        found[text] = next(iter(keys), "")
+    return [found[text] for text in texts]
+
+
+def is_any(events: Iterable[Any], names: Sequence[Any]) -> np.ndarray:
+    """Mark the events that one of the names matches."""
+    return np.array([bool(key) for key in match_events(events, {"yes": names})], dtype=bool)
+
+
+def find_column(table: pd.DataFrame, name: Any, key: str) -> str:
+    """Return the table's spelling of the column that a setting names."""
+    if name in table:
+        return str(name)
+    for column in table:
+        if spelling(column) == spelling(name):
+            return str(column)
+    raise InputError(
+        f"{key} names the column {name!r}, which is not there.{suggestion(name, table)} "
+        f"The columns are: {listing(table, most=40)}."
+    )
+
+
+def tidy_events(events: pd.DataFrame) -> pd.DataFrame:
+    """Number the events, and move a log's columns out of the way of the trial table's own."""
+    names = {c: f"log_{c}" for c in events if str(c).casefold() in RESERVED}
+    names |= {c: "condition" for c in events if str(c).casefold() == "condition"}
+    table = events.rename(columns=names).reset_index(drop=True)
+    return table.loc[:, ~table.columns.duplicated()]
+
+
+def plan_events(events: pd.DataFrame, classes: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
+    """Make a trial of each event that a class lists."""
+    plan = events.assign(label=match_events(events["event"], classes), reason="")
+    return plan[plan["label"] != ""]
+
+
+def without_duplicates(plan: pd.DataFrame) -> pd.DataFrame:
+    """Drop trials that repeat another's sample and label, and refuse those that contradict it."""
+    repeated = np.diff(plan["onset"].to_numpy(float), prepend=-np.inf) < SAME_TIME
+    labels = plan["label"].to_numpy(object)
+    for row in np.flatnonzero(repeated):
+        if labels[row] != labels[row - 1] and labels[row] and labels[row - 1]:
+            first, second = plan["event"].iloc[row - 1 : row + 1]
+            raise InputError(
+                f"At {plan['onset'].iloc[row]:.3f} s, the events {first!r} and {second!r} give one "
+                f"trial the labels {labels[row - 1]} and {labels[row]}. Correct the markers, or "
+                "leave one of these events out of data.classes."
+            )
+    return plan.assign(reason=plan["reason"].where(~repeated, "duplicate marker"))
+
+
+def pair_answers(
+    events: pd.DataFrame,
+    stimuli: Sequence[Any],
+    classes: Mapping[str, Sequence[Any]],
+    max_reaction_time: float | None = None,
+) -> pd.DataFrame:
+    """Label each stimulus with the first answer after it and before the next stimulus.
+
+    An answer on the stimulus's own sample counts only when no later one does. Columns that only
+    the answer has are carried over, and ``reaction_time`` is added in seconds.
+    """
+    shown = is_any(events["event"], stimuli)
+    answers = without_duplicates(plan_events(events[~shown], classes))
+    plan = without_duplicates(events[shown].assign(label="", reason=""))
+    onsets, times = plan["onset"].to_numpy(float), np.append(answers["onset"], np.inf)
+    ends = np.append(onsets, np.inf)[np.searchsorted(onsets, onsets + SAME_TIME)] - SAME_TIME
+    if max_reaction_time is not None:
+        ends = np.minimum(ends, onsets + max_reaction_time + SAME_TIME)
+    later = np.searchsorted(times, onsets + SAME_TIME)
+    chosen = np.where(times[later] < ends, later, np.searchsorted(times, onsets - SAME_TIME))
+    answered = times[chosen] < ends
+    paired = answers.iloc[chosen[answered]].set_axis(plan.index[answered]).reindex(plan.index)
+    for column in plan.columns.difference(["onset", "duration", "event", "label", "reason"]):
+        if plan[column].isna().any():
+            plan[column] = plan[column].astype(object).fillna(paired[column]).infer_objects()
+    return plan.assign(
+        label=paired["label"].fillna(""),
+        reaction_time=(paired["onset"] - plan["onset"]).clip(lower=0),
+        reason=plan["reason"].where(answered | (plan["reason"] != ""), UNANSWERED),
+    )
+
+
+def read_answers(
+    events: pd.DataFrame,
+    stimuli: Sequence[Any],
+    classes: Mapping[str, Sequence[Any]],
+    column: str,
+    max_reaction_time: float | None = None,
+) -> pd.DataFrame:
+    """Label each stimulus (or, without names for them, each logged row) from one of its columns."""
+    column = f"log_{column}" if column.casefold() in RESERVED else column
+    column = find_column(events, column, "data.answer_column")
+    plan = events[is_any(events["event"], stimuli) if stimuli else events[column].notna()]
+    plan = plan.assign(label=match_events(plan[column], classes))
+    spelled = {spelling(name).replace("_", ""): name for name in plan}
+    if times := [spelled[n] for n in ("reactiontime", "responsetime", "rt") if n in spelled]:
+        plan = plan.rename(columns={times[0]: "reaction_time"})
+    if max_reaction_time is not None:
+        seconds = plan[find_column(plan, "reaction_time", "data.max_reaction_time")]
+        plan.loc[pd.to_numeric(seconds, errors="coerce") > max_reaction_time, "label"] = ""
+    return plan.assign(reason=np.where(plan["label"] == "", UNANSWERED, ""))

@@ -1,0 +1,127 @@
+"""One recording outside the cache: cleaned for an analysis, or cut for a saved decoder."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import mne
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bistable_dl.errors import InputError, listing
+from bistable_dl.io.recording import ReadOptions, Recording, Source
+from bistable_dl.preprocessing.alignment import euclidean_align
+from bistable_dl.studies import labels, tables
+from bistable_dl.studies.base import Study
+from bistable_dl.studies.cleaning import Cleaner, Signals
+from bistable_dl.studies.cutting import cut_recording
+from bistable_dl.studies.limits import check_memory
+from bistable_dl.studies.settings import as_list
+from bistable_dl.trials import DROP_COLUMNS, Provenance, Trials
+
+
+@contextmanager
+def naming(source: Source) -> Iterator[None]:
+    """Put a recording's name on the mistakes found in it."""
+    try:
+        yield
+    except InputError as error:
+        if source.name in str(error):
+            raise
+        raise InputError(f"{source.name}: {error}") from error
+
+
+@dataclass(frozen=True, kw_only=True)
+class _InMemory(Source):
+    signals: Signals
+
+    def read(self, options: ReadOptions) -> Recording:
+        from bistable_dl.io import recording_from_mne
+
+        return recording_from_mne(self.signals, options)
+
+
+def cleaned_recording(study: Study, source: Source) -> Recording:
+    """Return a recording after every step that comes before cutting. Unusable samples are NaN."""
+    recording = source.read(study)
+    signals, notes = recording.signals, list(recording.notes)
+    with naming(source):
+        cleaned = Cleaner(study, signals, notes).run()
+    if isinstance(signals, mne.BaseEpochs):
+        epochs = mne.EpochsArray(cleaned.data, cleaned.info, tmin=signals.tmin, verbose="error")
+        return Recording(epochs, recording.events, notes)
+    raw = mne.io.RawArray(cleaned.data, cleaned.info, verbose="error")
+    edges = np.flatnonzero(np.diff(np.isnan(cleaned.data[0]), prepend=False, append=False))
+    holes = [(a, b, "BAD_nan") for a, b in edges.reshape(-1, 2) / cleaned.rate]
+    for start, stop, name in cleaned.bad_spans + holes:
+        name = name if name.lower().startswith("bad") else f"BAD_{name}"
+        raw.annotations.append(start, stop - start, name)
+    return Recording(raw, recording.events, notes)
+
+
+def _plan(
+    study: Study,
+    source: Source,
+    recording: Recording,
+    step: float | None,
+    onsets: Sequence[float] | None,
+) -> pd.DataFrame:
+    epoched = isinstance(recording.signals, mne.BaseEpochs)
+    if step is not None or onsets is not None:
+        if epoched:
+            raise InputError("A step needs a continuous recording, and this one holds epochs.")
+        times = onsets if step is None else _sliding(recording, study.trial_window(recording), step)
+        return pd.DataFrame({"onset": np.asarray(times, dtype=float), "label": "", "reason": ""})
+    plan = study.plan(source, recording)
+    if epoched:
+        events = labels.tidy_events(recording.events).assign(label="", reason="")
+        return pd.concat([plan, events.drop(plan.index)]).sort_index()
+    if plan.empty:
+        classes = (study.class_events() or {}).values()
+        wanted = as_list(study.stimulus) or [event for events in classes for event in events]
+        raise InputError(
+            f"Found no trial for the events {listing(wanted)}; its events are "
+            f"{listing(recording.events['event'].unique())}. To slide along a recording without "
+            "events, give a step."
+        )
+    return plan
+
+
+def _sliding(recording: Recording, window: tuple[float, float], step: float) -> ArrayLike:
+    signals = recording.signals
+    room = signals.n_times / signals.info["sfreq"] - (window[1] - window[0])
+    check_memory(200 * room / step, f"Sliding in steps of {step:g} s", "or take a longer step")
+    return step * np.arange(int(np.floor(room / step + 1e-9)) + 1) - window[0]
+
+
+def new_trials(
+    study: Study, given: Source | Signals, step: float | None, onsets: Sequence[float] | None
+) -> Trials:
+    """Cut one recording on exactly the channels that ``study.channels`` lists."""
+    source = (
+        given
+        if isinstance(given, Source)
+        else _InMemory(name="recording", subject="1", signals=given)
+    )
+    recording = source.read(study)
+    with naming(source):
+        plan = _plan(study, source, recording, step, onsets)
+        cut = cut_recording(study, recording, plan, study.trial_window(recording))
+        table = tables.trial_table(source, cut.plan)
+        kept = table["reason"] == ""
+        if cut.info is None or not kept.any():
+            why = tables.reasons_text(table) if len(table) else "it is shorter than one trial"
+            raise InputError(f"No trial is left: {why}.")
+        if cut.info["nchan"] < len(study.channels or ()):
+            raise InputError(f"Channels that the decoder needs are unusable. {' '.join(cut.notes)}")
+    provenance = Provenance(
+        uses_test_signals=bool(study.align or study.ica),
+        dropped=table.loc[~kept, list(DROP_COLUMNS)].reset_index(drop=True),
+        notes=tuple(cut.notes),
+    )
+    data = euclidean_align(cut.data) if study.align else cut.data
+    table = table[kept].drop(columns="reason")
+    return Trials(data, table, cut.info, study.class_names(), cut.tmin, provenance)
