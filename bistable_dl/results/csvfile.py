@@ -14,7 +14,8 @@ _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def _escape(cell: Any) -> Any:
+def escape(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run."""
     if isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell):
         return "'" + cell
     return cell
@@ -34,18 +35,20 @@ def _map_text(table: pd.DataFrame, change: Any) -> pd.DataFrame:
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write atomically, with an apostrophe before any text that would start a formula."""
-    write_text(path, _map_text(table, _escape).to_csv(index=False, lineterminator="\r\n"))
+    write_text(path, _map_text(table, escape).to_csv(index=False, lineterminator="\r\n"))
 
 
 def read_csv(path: Path, text: Iterable[str] = ()) -> pd.DataFrame:
     """Undo ``write_csv``. The ``text`` columns stay text, so ``01`` and ``None`` survive."""
+    text = list(text)
     table = pd.read_csv(
         path,
-        converters={_escape(name): str for name in text},
+        dtype={escape(name): str for name in text},
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
         low_memory=False,
     )
     table = _map_text(table, _unescape)
-    return table.fillna({name: "" for name in text if name in table})
+    for name in table.columns.intersection(text):
+        table[name] = table[name].astype("str").fillna("")
+    return table

@@ -22,6 +22,10 @@ from bistable_dl.trials import natural_key
 FORMAT_VERSION = 1
 
 
+class NewerFormatError(InputError):
+    """A later release wrote these results, so they must not be rewritten."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class FoldResult:
     """One finished fold. ``probabilities`` has a row for each id in ``trials``."""
@@ -161,7 +165,7 @@ def open_run(path: Path | str) -> Run:
     except (ValueError, KeyError, TypeError) as error:
         raise _damaged(file, error) from error
     if newer:
-        raise InputError(
+        raise NewerFormatError(
             f"{file} has format version {record['format_version']}, and this bistable-dl reads "
             f"up to {FORMAT_VERSION}. Upgrade bistable-dl."
         )

@@ -13,11 +13,13 @@ import yaml
 from filelock import FileLock, Timeout
 
 from bistable_dl.atomic import write_text
+from bistable_dl.errors import InputError
 from bistable_dl.hashing import plain
 from bistable_dl.results.csvfile import read_csv, write_csv
 from bistable_dl.results.run import (
     FORMAT_VERSION,
     FoldResult,
+    NewerFormatError,
     Run,
     open_run,
     prediction_table,
@@ -75,11 +77,15 @@ class Store:
 
     def finished_run(self) -> Run | None:
         """Return the run if every fold and table is there and readable."""
-        with suppress(ValueError):
+        try:
             run = open_run(self.path)
             if run.complete and len(run.folds) == run.record["n_folds"] and run.config:
                 whole = len(run.predictions) == sum(len(fold.trials) for fold in run.folds)
                 return run if whole and len(run.scores) else None
+        except NewerFormatError:
+            raise
+        except InputError:
+            pass
         return None
 
     def checkpoints(self, name: int | str) -> Path:
