@@ -5,7 +5,7 @@ round, to learn which restarts moved and which have finished; those leave the ba
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ def plan(problem: Problem, memory: float) -> tuple[int, int]:
 
 def run(
     problem: Problem, restarts: Sequence[int], start: Callable[[int], Tensor], memory: float
-) -> Iterator[Finished]:
+) -> Generator[Finished, None, None]:
     """Fit the restarts from the weights that ``start`` gives, and yield each finished batch."""
     batch, chunk = plan(problem, memory)
     for first in range(0, len(restarts), batch):

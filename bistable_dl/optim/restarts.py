@@ -1,7 +1,7 @@
 """Levenberg-Marquardt from many random starts: how the RMS networks are trained."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
 from pathlib import Path
 
@@ -144,11 +144,21 @@ def _choose_engine(engine: str, like: Tensor) -> str:
     check_choice("engine", engine, ENGINES)
     if like.dtype not in (torch.float32, torch.float64):
         raise InputError(f"Levenberg-Marquardt needs float32 or float64 weights, not {like.dtype}.")
-    return "torch"
+    compilable = like.device.type == "cpu" and like.dtype == torch.float32
+    if engine == "kernel" and not compilable:
+        raise InputError(
+            f"engine='kernel' runs float32 on a CPU, but the model is {like.dtype} on "
+            f"{like.device}. Use engine='auto' or 'torch'."
+        )
+    return "kernel" if compilable and engine != "torch" else "torch"
 
 
-def _engine(name: str):
-    return batched.run
+def _engine(name: str) -> Callable[..., Generator[Finished, None, None]]:
+    if name == "torch":
+        return batched.run
+    from bistable_dl.optim import fused  # Only now is numba worth its import.
+
+    return fused.run
 
 
 def _examples(model: RMSMLP, name: str, x: Values, targets: Values) -> Examples:
