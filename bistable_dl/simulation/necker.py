@@ -18,9 +18,9 @@ from bistable_dl.simulation.stimuli import presentation_schedule
 from bistable_dl.simulation.waves import Wave
 
 _VISUAL = mirrored(((-24, -54, 42), (-0.3, -0.9, 0.2)))
-_PERCEPT = mirrored(((-22, -56, 44), (-0.3, -1.0, -0.15)))
+_PERCEPT = mirrored(((-22, -56, 44), (-0.3, -1.0, 0.35)))
 _PARIETAL: Dipole = ((0, -20, 88), (0, -0.4, 0.9))
-_FRONTAL: Dipole = ((0, 54, 100), (0, 0.2, 1))
+_FRONTAL: Dipole = ((0, 60, 100), (0, 0.15, 1))
 _MOTOR = mirrored(((-38, 12, 96), (-0.4, 0.6, 0.7)))
 _UNANSWERED = 0.03
 
@@ -97,7 +97,7 @@ class NeckerDesign(Design):
         onsets = events["onset"].to_numpy()[shown]
         answers = events["event"].shift(-1).to_numpy()[shown]
         left, right = (answers == "left").astype(float), (answers == "right").astype(float)
-        scene.add_rest(alpha_gain=1 - clock.plateaus(onsets + 0.05, onsets + 1.3, 0.2, 0.5))
+        scene.add_rest(alpha_gain=1 - clock.plateaus(onsets, onsets + 1.3, 0.2, 0.7))
         add_visual_response(scene, onsets)
         # Whichever key is pressed, both motor cortices answer alike: hands must not tell classes.
         delays = events["onset"].diff().to_numpy()[~shown]
@@ -105,14 +105,14 @@ class NeckerDesign(Design):
         scene.add(scene.place("motor", _MOTOR).sum(axis=0), clock.bumps(presses, 0.08, -15))
 
         rng = scene.draws("percept")
-        size = left * scene.strength("percept", 0.2) * rng.lognormal(0, 0.35, len(onsets))
+        size = left * scene.strength("percept", 0.2) * rng.lognormal(0, 0.25, len(onsets))
         locked = onsets + scene.traits("percept latency").normal(0, 0.015)
         locked = locked + rng.normal(0, 0.02, len(onsets))
-        early = clock.bumps(locked + 0.3, 0.06, self.effect * size)
-        late = clock.bumps(locked + 0.7, 0.06, -self.effect * size)
+        early = clock.peaks(locked + 0.3, 0.075, self.effect * size)
+        late = clock.peaks(locked + 0.7, 0.075, -self.effect * size)
         *occipital, frontal = scene.place("percept", [*_PERCEPT, _FRONTAL])
-        scene.add(np.sum(occipital, axis=0), 45 * early + 35 * late)
-        scene.add(frontal, 10 * late)
+        scene.add(np.sum(occipital, axis=0), 45 * early + 40 * late)
+        scene.add(frontal, 25 * late)
 
         expectation = clock.plateaus(onsets - 0.8, onsets - 0.3, 0.2, self.before_event * left)
         scene.add(np.sum(occipital, axis=0), 90 * expectation)
@@ -146,5 +146,5 @@ def add_visual_response(scene: Scene, onsets: Wave) -> None:
         scene.clock.bumps(onsets + latency, width, size)
         for latency, width in [(0.1, 0.018), (0.17, 0.025), (0.4, 0.08)]
     )
-    scene.add(np.sum(occipital, axis=0), 20 * p1 - 25 * n1)
+    scene.add(np.sum(occipital, axis=0), 12 * p1 - 16 * n1)
     scene.add(parietal, 35 * p3)

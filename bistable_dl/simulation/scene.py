@@ -16,6 +16,8 @@ Streams = Callable[[str], np.random.Generator]
 
 _BACKGROUND_DIPOLES = 150
 _BACKGROUND_RANK = 40
+# These electrodes also pick up the skin and muscles of the face.
+_FACIAL = ("Fp1", "Fp2", "F7", "F8")
 _ALPHA: tuple[Dipole, ...] = (
     ((-22, -52, 52), (-0.3, -0.8, 0.5)),
     ((22, -52, 52), (0.3, -0.8, 0.5)),
@@ -78,7 +80,7 @@ class Scene:
         rng = self.traits("background")
         positions = rng.choice(cortex(), _BACKGROUND_DIPOLES, replace=False)
         gain = self.head.dipoles(positions, rng.standard_normal(positions.shape))
-        gain *= (10 if isinstance(self.head, EEGHead) else 6) * self.strength("background", 0.15)
+        gain *= (8 if isinstance(self.head, EEGHead) else 6) * self.strength("background", 0.15)
         # Independent dipoles sum to the same Gaussian field as their few principal components.
         axes, sizes, _ = np.linalg.svd(gain / self.head.noise[:, None], full_matrices=False)
         axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(sizes))])
@@ -94,6 +96,9 @@ class Scene:
         self.add(patterns["blink"], clock.bumps(blinks, 0.06, rng.lognormal(0, 0.2, len(blinks))))
         if "gaze" in patterns:
             self.add(patterns["gaze"], 0.5 * clock.pink(self.draws("gaze"), 1)[0])
+            for name in _FACIAL:
+                at_electrode = np.equal(self.head.info["ch_names"], name).astype(float)
+                self.add(4e-6 * at_electrode, clock.pink(self.draws(f"skin {name}"), 1)[0])
         if "heart" in patterns:
             interval = 0.9 * self.strength("heart interval", 0.1)
             beats = renewal_times(self.draws("heart"), end, interval, shape=400)

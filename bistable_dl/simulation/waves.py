@@ -44,6 +44,18 @@ class Clock:
             wave[span] += height * np.exp(-0.5 * ((times - centre) / width) ** 2)
         return wave
 
+    def peaks(self, centres: ArrayLike, width: float, heights: ArrayLike = 1.0) -> Wave:
+        """Return the sum of Ricker waves: bumps between two troughs that cancel their area.
+
+        With no area, a zero-phase high-pass filter has next to nothing to smear back in time.
+        """
+        wave = np.zeros(self.n_times)
+        for centre, height in np.broadcast(centres, heights):
+            span, times = self._between(centre - 4 * width, centre + 4 * width)
+            square = ((times - centre) / width) ** 2
+            wave[span] += height * (1 - square) * np.exp(-square / 2)
+        return wave
+
     def plateaus(
         self, starts: ArrayLike, stops: ArrayLike, ramp: float, heights: ArrayLike = 1.0
     ) -> Wave:
