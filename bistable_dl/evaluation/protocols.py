@@ -23,6 +23,15 @@ def _subjects(table: pd.DataFrame) -> dict[str, Rows]:
     return splits.by_value(table, _all(table), "subject")
 
 
+def _pools(table: pd.DataFrame, name: str, rows: Rows, within: str | None) -> dict[str, Rows]:
+    """Name the rows, or divide them by the column ``within`` and name each part."""
+    if within is None:
+        return {name: rows}
+    check_choice("protocol.within", within, table.columns)
+    parts = splits.by_value(table, rows, within)
+    return {f"{name}, {within} {value}": part for value, part in parts.items()}
+
+
 def _several_subjects(table: pd.DataFrame, needed: int = 2) -> dict[str, Rows]:
     subjects = _subjects(table)
     if len(subjects) < needed:
@@ -73,12 +82,14 @@ class WithinSubject(Protocol):
     ``by="run"`` leaves out each recording and ``"blocks"`` each of ``folds`` stretches of time;
     ``"auto"`` goes by run for a subject with three or more. ``"random"`` trains on
     ``train_per_class`` random trials a class and tests on the rest, as Hramov et al. did.
+    With ``within``, each value of that column is taken by itself.
     """
 
     by: str = "auto"
     folds: int = 5
     train_per_class: int = 35
     repeats: int = 1
+    within: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,8 +101,10 @@ class WithinSubject(Protocol):
             raise InputError("protocol.repeats above 1 needs protocol.by=random.")
 
     def splits(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Split | str]:
+        pools: dict[str, Rows] = {}
         for subject, rows in _subjects(table).items():
-            name = f"subject {subject}"
+            pools |= _pools(table, f"subject {subject}", rows, self.within)
+        for name, rows in pools.items():
             runs = list(splits.by_value(table, rows, "recording").values())
             if self.by == "random":
                 for own in rng.spawn(self.repeats):
@@ -104,7 +117,7 @@ class WithinSubject(Protocol):
                 blocks = splits.contiguous_blocks(table, rows, self.folds)
                 yield from _leave_each_out(f"{name}, block", blocks)
             elif len(runs) < 2:
-                yield f"No fold for {name}, who has one run. Use protocol.by=blocks."
+                yield f"No fold for {name}: there is one run. Use protocol.by=blocks."
             else:
                 yield from _leave_each_out(f"{name}, run", runs)
 
@@ -157,12 +170,7 @@ class PooledKFold(Protocol):
         check_number("protocol.folds", self.folds, at_least=2, integer=True)
 
     def splits(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Split | str]:
-        pools = {"the study": _all(table)}
-        if self.within is not None:
-            check_choice("protocol.within", self.within, table.columns)
-            values = splits.by_value(table, _all(table), self.within)
-            pools = {f"{self.within} {value}": rows for value, rows in values.items()}
-        for name, rows in pools.items():
+        for name, rows in _pools(table, "the study", _all(table), self.within).items():
             parts = splits.stratified_folds(table, rows, self.folds, rng)
             if len(parts) < self.folds:
                 yield (
