@@ -1,0 +1,137 @@
+"""EEGNet with its channels mixed before time is filtered."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from bistable_dl.errors import InputError, check_number
+from bistable_dl.models.zoo import braindecode_network
+
+
+class FastEEGNet(nn.Module):
+    """EEGNet (Lawhern et al. 2018), reordered. Maps ``(batch, n_chans, n_times)`` to logits.
+
+    The original filters every channel in time, normalises, and then mixes the channels. Filtering
+    and mixing are both linear, so they commute, and the next batch norm cancels the one between
+    them. Mixing first leaves ``F1 * D`` signals to filter in place of ``F1 * n_chans``.
+
+    The arguments after ``n_classes`` are those of braindecode's ``EEGNet``, which
+    ``to_braindecode`` returns with the same logits.
+    """
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_times: int,
+        n_classes: int = 2,
+        *,
+        F1: int = 8,
+        D: int = 2,
+        kernel_length: int = 64,
+        depthwise_kernel_length: int = 16,
+        pool1_kernel_size: int = 4,
+        pool2_kernel_size: int = 8,
+        drop_prob: float = 0.25,
+        batch_norm_momentum: float = 0.1,
+        batch_norm_eps: float = 1e-3,
+    ) -> None:
+        super().__init__()
+        sizes = {
+            "F1": F1,
+            "D": D,
+            "kernel_length": kernel_length,
+            "depthwise_kernel_length": depthwise_kernel_length,
+            "pool1_kernel_size": pool1_kernel_size,
+            "pool2_kernel_size": pool2_kernel_size,
+        }
+        shape = {"n_chans": n_chans, "n_times": n_times, "n_classes": n_classes}
+        for name, size in (shape | sizes).items():
+            check_number(name, size, at_least=1, integer=True)
+        check_number("drop_prob", drop_prob, at_least=0, below=1)
+        self.n_chans, self.n_times, self.n_classes = n_chans, n_times, n_classes
+        self.depth, self.pools = D, (pool1_kernel_size, pool2_kernel_size)
+        self.drop_prob = drop_prob
+        self.options = sizes | {
+            "drop_prob": drop_prob,
+            "batch_norm_momentum": batch_norm_momentum,
+            "batch_norm_eps": batch_norm_eps,
+        }
+        # Padding by half of an even kernel at both ends adds a sample.
+        length = (n_times + 1 - kernel_length % 2) // pool1_kernel_size
+        length = length and (length + 1 - depthwise_kernel_length % 2) // pool2_kernel_size
+        if not length:
+            raise InputError(
+                f"{n_times} samples are too few for pooling by {pool1_kernel_size} and then by "
+                f"{pool2_kernel_size}. Use longer trials or smaller pools."
+            )
+        width = F1 * D
+        # The first weights have the spread of braindecode's.
+        self.spatial = _uniform(width, n_chans, bound=math.sqrt(6 / (n_chans * (1 + width))))
+        self.temporal = _uniform(F1, kernel_length)
+        self.norm1 = nn.BatchNorm1d(width, batch_norm_eps, batch_norm_momentum)
+        self.depthwise = _uniform(width, depthwise_kernel_length)
+        self.pointwise = _uniform(width, width)
+        self.norm2 = nn.BatchNorm1d(width, batch_norm_eps, batch_norm_momentum)
+        self.classifier = nn.Linear(width * length, n_classes)
+        nn.init.zeros_(self.classifier.bias)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.options.items())
+
+    def _mixing(self) -> Tensor:
+        """The spatial filters under EEGNet's constraint that none is longer than one."""
+        return self.spatial.renorm(2, 0, 1.0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[1:] != (self.n_chans, self.n_times):
+            raise InputError(
+                f"The network takes (batch, {self.n_chans} channels, {self.n_times} samples), "
+                f"not {tuple(x.shape)}."
+            )
+        x = _filter(self._mixing() @ x, self.temporal.repeat_interleave(self.depth, 0))
+        x = self._activate(self.norm1(x), self.pools[0])
+        x = self.pointwise @ _filter(x, self.depthwise)
+        x = self._activate(self.norm2(x), self.pools[1])
+        logits: Tensor = self.classifier(x.flatten(1))
+        return logits
+
+    def _activate(self, x: Tensor, pool: int) -> Tensor:
+        x = functional.avg_pool1d(functional.elu(x), pool)
+        return functional.dropout(x, self.drop_prob, self.training)
+
+    @torch.no_grad()
+    def to_braindecode(self) -> nn.Module:
+        """Return a stock braindecode ``EEGNet``, in evaluation mode, with the same logits."""
+        with torch.random.fork_rng([]):
+            stock = braindecode_network(
+                "EEGNet", self.n_chans, self.n_times, self.n_classes, None, self.options
+            )
+        weights = {
+            "conv_temporal.weight": self.temporal,
+            # The norm that this network lacks divides by sqrt(variance + eps), which this makes 1.
+            "bnorm_temporal.running_var": torch.full((len(self.temporal),), 1 - self.norm1.eps),
+            "conv_spatial.parametrizations.weight.original": self._mixing(),
+            "conv_separable_depth.weight": self.depthwise,
+            "conv_separable_point.weight": self.pointwise,
+        }
+        layers = {
+            "bnorm_1": self.norm1,
+            "bnorm_2": self.norm2,
+            "final_layer.conv_classifier": self.classifier,
+        }
+        for prefix, layer in layers.items():
+            weights |= {f"{prefix}.{name}": x for name, x in layer.state_dict().items()}
+        state = stock.state_dict()
+        stock.load_state_dict(state | {k: x.reshape(state[k].shape) for k, x in weights.items()})
+        return stock.to(self.spatial.device).eval()
+
+
+def _uniform(rows: int, columns: int, bound: float | None = None) -> nn.Parameter:
+    bound = bound or 1 / math.sqrt(columns)
+    return nn.Parameter(torch.empty(rows, columns).uniform_(-bound, bound))
+
+
+def _filter(x: Tensor, kernels: Tensor) -> Tensor:
+    return functional.conv1d(x, kernels[:, None], padding=kernels.shape[1] // 2, groups=x.shape[1])

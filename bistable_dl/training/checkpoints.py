@@ -1,0 +1,58 @@
+"""Lightning checkpoints from which a killed fit continues to the very same weights."""
+
+import pickle
+import time
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+
+from bistable_dl.atomic import atomic_path
+from bistable_dl.hashing import derive_seed
+from bistable_dl.training.isolation import seed_generators
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """A kill or a full disk leaves the previous checkpoint as it was."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        # Through a Python file, a failed write is an OSError that says why.
+        with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
+            torch.save(checkpoint, file)
+
+
+class SeedEachEpoch(pl.Callback):
+    """Makes dropout a function of the seed and the epoch, so no generator state need be saved."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        seed = derive_seed(self.seed, "epoch", trainer.current_epoch, trainer.global_rank)
+        seed_generators(seed, module.device)
+
+
+class TimedCheckpoint(pl.callbacks.Checkpoint):
+    """Saves at the end of an epoch, once ``seconds`` have passed since the last save."""
+
+    def __init__(self, path: Path, seconds: float) -> None:
+        self.path, self.seconds = path, seconds
+        self.saved_at = time.monotonic()
+
+    def resume_from(self) -> Path | None:
+        """Return the checkpoint if it can be read. Starting afresh gives the same weights."""
+        try:
+            torch.load(self.path, map_location="cpu", weights_only=True)
+        except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
+            return None
+        return self.path
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        due = time.monotonic() - self.saved_at >= self.seconds
+        if trainer.strategy.broadcast(due) and not trainer.should_stop:
+            trainer.save_checkpoint(self.path, weights_only=False)
+            self.saved_at = time.monotonic()

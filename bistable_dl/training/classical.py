@@ -1,0 +1,157 @@
+"""Decoders that end in a linear classifier: ``lda``, ``riemann`` and ``xdawn``."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bistable_dl.errors import InputError, check_choice, check_number
+from bistable_dl.models.classical import Arrays, features, fit_tangent_space, fit_xdawn
+from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder
+from bistable_dl.training.labels import check_shape, checked_labels
+from bistable_dl.trials import Trials
+
+
+class FittedLinear(FittedDecoder):
+    """A softmax of features that ``models.classical.features`` computes from plain arrays."""
+
+    kind = "linear"
+
+    def __init__(self, values: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> None:
+        super().__init__()
+        self.values, self.arrays = dict(values), dict(arrays)
+
+    def predict_proba(self, trials: Trials) -> NDArray[np.float64]:
+        from scipy.special import softmax
+
+        check_shape(trials, *self.values["shape"])
+        probabilities = np.zeros((len(trials), self.values["n_classes"]))
+        if len(trials):
+            with _one_thread():
+                x = features(trials.data, self.values, self.arrays)
+                scores = x @ self.arrays["weights"].T + self.arrays["biases"]
+            # A class without training trials keeps a probability of zero.
+            probabilities[:, self.arrays["classes"]] = softmax(scores, axis=1)
+        return probabilities
+
+    def state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        return self.values, {name: np.ascontiguousarray(x) for name, x in self.arrays.items()}
+
+    @classmethod
+    def from_state(cls, values: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Self:
+        return cls(values, arrays)
+
+
+def _one_thread() -> Any:
+    """Matrices this small gain little from threads, and would round differently with each count."""
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LinearDecoder(Decoder):
+    @abstractmethod
+    def _settings(self, trials: Trials) -> dict[str, Any]:
+        """Return the plain values that ``features`` reads."""
+
+    @abstractmethod
+    def _classifier(self) -> Any:
+        """Return an unfitted scikit-learn classifier with ``coef_`` and ``intercept_``."""
+
+    def _learn(self, train: Trials, values: dict[str, Any], arrays: Arrays) -> NDArray[np.float64]:
+        """Add to ``arrays`` what the features learn, and return those of the training trials."""
+        return features(train.data, values, arrays)
+
+    def fit(
+        self, train: Trials, validation: Trials | None = None, context: FitContext | None = None
+    ) -> FittedDecoder:
+        y, classifier = checked_labels(train), self._classifier()
+        if len(y) <= len(np.unique(y)):
+            raise InputError(f"Training needs more trials than classes; there are {len(y)}.")
+        # Volts and tesla are brought to about one, where the solvers' tolerances mean something.
+        deviation = np.sqrt(np.mean([np.var(x, axis=-1, dtype=float) for x in train.data]))
+        values = {
+            "shape": [train.n_chans, train.n_times],
+            "n_classes": len(train.classes),
+            "scale": float(deviation or np.abs(train.data).max() or 1),
+            **self._settings(train),
+        }
+        arrays: Arrays = {}
+        with _one_thread():
+            classifier.fit(self._learn(train, values, arrays), y)
+        weights, biases = classifier.coef_, classifier.intercept_
+        if len(weights) == 1:  # the log odds of the second of two classes
+            weights, biases = np.vstack([0 * weights, weights]), np.append(0.0, biases)
+        arrays.update(weights=weights, biases=biases, classes=classifier.classes_)
+        return FittedLinear(values, arrays)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LDADecoder(_LinearDecoder):
+    """Shrinkage LDA on each channel's mean in ``bins`` spans of time."""
+
+    bins: int = 16
+    shrinkage: float | str = "auto"
+
+    def __post_init__(self) -> None:
+        check_number("model.bins", self.bins, at_least=1, integer=True)
+        if isinstance(self.shrinkage, str):
+            check_choice("model.shrinkage", self.shrinkage, ("auto",))
+        else:
+            check_number("model.shrinkage", self.shrinkage, at_least=0, at_most=1)
+
+    def _settings(self, trials: Trials) -> dict[str, Any]:
+        return {"features": "bins", "bins": min(self.bins, trials.n_times)}
+
+    def _classifier(self) -> Any:
+        from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+        return LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self.shrinkage)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiemannDecoder(_LinearDecoder):
+    """Each trial's covariance in the tangent space at the training mean; logistic regression."""
+
+    estimator: str = "oas"
+    C: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_choice("model.estimator", self.estimator, ("oas", "lwf", "scm"))
+        check_number("model.C", self.C, above=0)
+
+    def check(self, trials: Trials) -> None:
+        if trials.n_times < 2:
+            raise InputError("A covariance needs at least 2 samples a trial. Raise data.tmax.")
+
+    def _settings(self, trials: Trials) -> dict[str, Any]:
+        self.check(trials)
+        return {"features": "tangent", "estimator": self.estimator}
+
+    def _classifier(self) -> Any:
+        from sklearn.linear_model import LogisticRegression
+
+        return LogisticRegression(C=self.C, max_iter=1000)
+
+    def _learn(self, train: Trials, values: dict[str, Any], arrays: Arrays) -> NDArray[np.float64]:
+        arrays["reference"], x = fit_tangent_space(train.data, values, arrays)
+        return x
+
+
+@dataclass(frozen=True, kw_only=True)
+class XdawnDecoder(RiemannDecoder):
+    """The same on trials stacked under the class means, through ``filters`` xDAWN filters each."""
+
+    filters: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("model.filters", self.filters, at_least=1, integer=True)
+
+    def _learn(self, train: Trials, values: dict[str, Any], arrays: Arrays) -> NDArray[np.float64]:
+        arrays.update(fit_xdawn(train.data, train.y, self.filters, values["scale"]))
+        return super()._learn(train, values, arrays)
