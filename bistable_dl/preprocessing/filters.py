@@ -107,7 +107,7 @@ def design_filter(
             f"above {sfreq / 2:g} Hz."
         )
     high = high if high and high < sfreq / 2 else None
-    lines = [line for line in notches if line * 1.0025 + 0.5 < sfreq / 2]
+    lines = [line for line in notches if line * 1.0025 + 1 < sfreq / 2]
     kernel = (_causal_kernel if causal else _zero_phase_kernel)(sfreq, low or None, high, lines)
     up, down = Fraction((resample or sfreq) / sfreq).limit_denominator(10_000).as_integer_ratio()
     resampler = None
@@ -129,7 +129,7 @@ def _zero_phase_kernel(
         kernel = mne.filter.create_filter(None, sfreq, low, high, verbose="error")
     if lines:
         centres = np.array(lines, dtype=float)
-        half = centres / 400  # MNE's notch is a 200th of its frequency wide
+        half = centres / 400 + 0.5  # MNE's notch is a 200th of its frequency wide
         notch = mne.filter.create_filter(
             None,
             sfreq,

@@ -36,16 +36,18 @@ def artifact_components(
     sources = filters @ x
     found: dict[str, list[int]] = {}
     if "blinks" in artifacts:
-        slow = design_filter(sfreq, BLINK_BAND)
+        slow = _in_band(sources, sfreq, BLINK_BAND, share=0.4)
         found["blinks"] = (
-            _correlated(slow(sources), slow(eog))
+            _correlated(slow, design_filter(sfreq, BLINK_BAND)(eog))
             if len(eog)
-            else _blink_like(sources, slow(sources), patterns, frontal)
+            else _blink_like(slow, patterns, frontal)
         )
     if "heartbeat" in artifacts:
-        fast = design_filter(sfreq, QRS_BAND)
+        fast = _in_band(sources, sfreq, QRS_BAND, share=0.1)
         found["heartbeat"] = (
-            _correlated(fast(sources), fast(ecg)) if len(ecg) else _heart_like(fast(sources), sfreq)
+            _correlated(fast, design_filter(sfreq, QRS_BAND)(ecg))
+            if len(ecg)
+            else _heart_like(fast, sfreq)
         )
     removed = sorted({index for indices in found.values() for index in indices})
     return patterns[:, removed], filters[removed], {name: len(i) for name, i in found.items()}
@@ -70,6 +72,12 @@ def _decompose(x: Signal, n_components: int) -> tuple[Signal, Signal]:
     return patterns.astype(np.float32), filters.astype(np.float32)
 
 
+def _in_band(sources: Signal, sfreq: float, band: tuple[float, float], share: float) -> Signal:
+    """Band-pass the components, and silence those with less than this share of power there."""
+    passed = design_filter(sfreq, band)(sources)
+    return passed * (passed.var(axis=1) > share * sources.var(axis=1))[:, None]
+
+
 def _standardised(x: Signal) -> NDArray[np.float64]:
     centred = x - x.mean(axis=1, keepdims=True, dtype=np.float64)
     spread = centred.std(axis=1, keepdims=True)
@@ -89,13 +97,10 @@ def _correlated(sources: Signal, references: Signal) -> list[int]:
     return _strongest(r, r > MIN_CORRELATION)
 
 
-def _blink_like(
-    sources: Signal, slow: Signal, patterns: Signal, frontal: NDArray[np.bool_]
-) -> list[int]:
+def _blink_like(slow: Signal, patterns: Signal, frontal: NDArray[np.bool_]) -> list[int]:
     """Blinks are rare, slow and largest near the eyes."""
-    kurtosis = _kurtosis(sources)
-    mostly_slow = slow.var(axis=1) > 0.6 * sources.var(axis=1)
-    return _strongest(kurtosis, (kurtosis > 4) & mostly_slow & frontal[np.abs(patterns).argmax(0)])
+    kurtosis = _kurtosis(slow)
+    return _strongest(kurtosis, (kurtosis > 4) & frontal[np.abs(patterns).argmax(axis=0)])
 
 
 def _heart_like(fast: Signal, sfreq: float) -> list[int]:

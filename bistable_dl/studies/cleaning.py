@@ -28,7 +28,9 @@ from bistable_dl.studies.settings import StudySettings, as_list
 Signals = mne.io.BaseRaw | mne.BaseEpochs
 
 BRAIN_TYPES = ("eeg", "mag", "grad", "seeg", "ecog", "dbs")
-READ_SAMPLES = 2**22
+READ_BLOCK = (
+    2**14
+)  # samples; MNE reads in float64, so a whole recording at once would triple memory
 _BREAKS = ("gap", "boundary", "acq_skip", "edge")
 
 
@@ -143,7 +145,7 @@ class Cleaner:
         if epoched:
             return signals.get_data(picks, verbose="error").astype(np.float32)
         x = np.empty((len(picks), length), np.float32)
-        step = max(1, READ_SAMPLES // self.info["nchan"])
+        step = READ_BLOCK * max(1, 256 // self.info["nchan"])
         for start in range(0, length, step):
             x[:, start : start + step] = signals.get_data(
                 picks, start, min(start + step, length), verbose="error"

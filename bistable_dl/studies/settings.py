@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -139,7 +140,9 @@ class StudySettings(ReadOptions):
                 f"nothing above {self.resample / 2:g} Hz."
             )
         for line in as_list(self.notch):
-            check_number("data.notch", line, at_least=2)
+            check_number("data.notch", line, at_least=10)
+        if any(b - a < 5 for a, b in itertools.pairwise(sorted(as_list(self.notch)))):
+            raise InputError(f"data.notch={as_list(self.notch)} must be 5 Hz or more apart.")
         check_choice("data.phase", self.phase, ("zero", "causal"))
 
     def _check_cleaning(self) -> None:

@@ -22,7 +22,7 @@ def trial_table(source: Source, plan: pd.DataFrame) -> pd.DataFrame:
     An id therefore depends on no setting, and on no other trial being kept.
     """
     ids = plan["trial"] if "trial" in plan else plan.index + 1
-    groups = plan["group"] if "group" in plan else ids
+    groups = plan.get("group", ids)
     table = plan.assign(
         trial=[f"{source.name}:{trial}" for trial in ids],
         group=[f"{source.name}:{group}" for group in groups],
