@@ -27,5 +27,5 @@ hydra:
     name: bistable-dl
     chdir: false
   sweep:
-    dir: null  # a launcher's logs; null: <out>/launcher/<time>
+    dir: ""  # a launcher's logs; empty: <out>/launcher/<time>
     subdir: .

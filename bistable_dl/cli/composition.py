@@ -24,9 +24,10 @@ Config = dict[str, Any]
 ROOT_KEYS = (*SECTIONS, "seed", "out", "cache", "workers", "export", "dry_run", "outputs", "vars")
 
 
-def _first_line(error: Exception) -> str:
-    cause = error.__cause__ or error
-    return " ".join(dict.fromkeys(str(e).strip().split("\n")[0] for e in (error, cause)))
+def _brief(error: Exception) -> str:
+    """Hydra's message without the search path and type listings that follow it."""
+    lines = [line for line in str(error).strip().split("\n\n")[0].splitlines() if line[:1] != " "]
+    return " ".join(line for line in lines[:3] if not line.startswith("To append"))
 
 
 class Composer:
@@ -61,7 +62,7 @@ class Composer:
         if found := re.search(r"Could not override 'hydra\.launcher\.(\w+)'", str(error)):
             launcher = self.hydra_settings([o for o in chosen if "." not in o.key]).hydra.launcher
             hint = suggestion(found[1], launcher) or " Choose hydra/launcher=... first."
-        return _first_line(error) + hint
+        return _brief(error) + hint
 
     def hydra_settings(self, overrides: Sequence[Override]) -> DictConfig:
         """Return Hydra's own composition: groups and ``hydra.`` keys, without plain values."""
@@ -82,7 +83,7 @@ class Composer:
         try:
             resolved: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True)
         except OmegaConfBaseException as error:
-            raise InputError(f"{error.full_key}: {_first_line(error)}") from error
+            raise InputError(f"{error.full_key}: {_brief(error)}") from error
         return dict(resolved)
 
 

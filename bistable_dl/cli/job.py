@@ -132,7 +132,7 @@ def _publish(job: Job, evaluation: Evaluation, run: Run) -> None:
         mark = run.path / ".locks" / f"logged-{digest(plain(logger))[:10]}"
         if mark.exists() and "WANDB_SWEEP_ID" not in os.environ:
             return
-        warning = logger.log(run, evaluation.out, job.group, 1 if job.failures else 0)
+        warning = logger.log(run, evaluation.out, job.group, 1 if job.failures else 0, job.label)
         if warning:
             job.messages.append(warning)
         elif run.complete:

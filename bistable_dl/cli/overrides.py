@@ -17,6 +17,9 @@ from bistable_dl.errors import InputError, listing, suggestion
 SECTIONS = ("data", "model", "optimizer", "protocol", "trainer", "search", "logger")
 GROUPS = (*SECTIONS, "experiment", "published")
 
+# Where the settings are that people know from other Lightning projects.
+_LIGHTNING_KEYS = {"trainer.max_epochs": "optimizer.epochs", "trainer.strategy": "trainer.devices"}
+
 
 @dataclass(frozen=True)
 class Override:
@@ -93,7 +96,9 @@ def unknown_key(key: str, config: dict[str, Any]) -> InputError:
     group, _, name = key.rpartition(".")
     same_name = [other for other in known if other.rpartition(".")[2] == name and other != key]
     hint = suggestion(key, same_name) or suggestion(key, known)
-    if same_name and not hint:
+    if key in _LIGHTNING_KEYS:
+        hint = f" Did you mean {_LIGHTNING_KEYS[key]!r}?"
+    elif same_name and not hint:
         hint = f" Did you mean {same_name[0]!r}?"
     if group not in GROUPS or not config.get(group):
         return InputError(f"Unknown key {key}.{hint} Top-level keys: {listing(config)}.")

@@ -14,6 +14,7 @@ from bistable_dl.cli.job import Job
 from bistable_dl.errors import InputError, listing
 from bistable_dl.results.run import Run, open_run
 from bistable_dl.results.scores import chance_threshold, mean_interval, score_by
+from bistable_dl.results.statistics import effective_count
 
 _MOST_NOTES = 6
 
@@ -36,7 +37,9 @@ def _table(*headings: str) -> Table:
 
 
 def _threshold(run: Run) -> float:
-    return chance_threshold(run.predictions["trial"].nunique(), len(run.classes))
+    """The chance threshold of a mean over subjects, in which small subjects weigh as much."""
+    counts = run.predictions.groupby("subject")["trial"].nunique()
+    return chance_threshold(effective_count(counts), len(run.classes))
 
 
 def stored_run(job: Job) -> Run | None:

@@ -143,7 +143,9 @@ def _write_outputs(sweep: Sweep, jobs: list[Job]) -> None:
             files = output.write(
                 runs, place / name, lambda run: load_trials(by_folder[run.path].config)
             )
-            say(f"{name}: {', '.join(map(str, files))}")
+            for table in (file for file in files if file.suffix == ".txt"):
+                say("\n" + table.read_text(encoding="utf-8"))
+            say(f"Written: {place}/{{{','.join(file.name for file in files)}}}")
         except (InputError, OSError) as error:
             first.failures.append(Failure.of(InputError(f"outputs.{name}: {error}")))
 
