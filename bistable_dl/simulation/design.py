@@ -17,7 +17,7 @@ from bistable_dl.hashing import digest, plain
 from bistable_dl.io.recording import ReadOptions, Recording, Source
 from bistable_dl.simulation.head import Head
 from bistable_dl.simulation.raw import SimulatedRaw
-from bistable_dl.simulation.scene import Scene, Streams
+from bistable_dl.simulation.scene import Scene
 from bistable_dl.simulation.waves import Clock
 
 VERSION = 1
@@ -105,17 +105,14 @@ class SimulatedSource(Source):
 
     design: Design
 
-    @property
-    def traits(self) -> Streams:
-        """Random streams that all of the subject's recordings share."""
-        return partial(
-            _stream, self.design.name, self.design.seed, self.design.person(self.subject)
-        )
+    def traits(self, *names: str) -> np.random.Generator:
+        """Return a random stream that all of the subject's recordings share."""
+        key = [self.design.name, self.design.seed, self.design.person(self.subject), *names]
+        return np.random.default_rng(int(digest(key), 16))
 
-    @property
-    def draws(self) -> Streams:
-        """Random streams of this recording alone."""
-        return partial(self.traits, self.session, self.run)  # type: ignore[call-arg]
+    def draws(self, name: str) -> np.random.Generator:
+        """Return a random stream of this recording alone."""
+        return self.traits(self.session, self.run, name)
 
     def read(self, options: ReadOptions) -> Recording:
         sfreq = self.design.sfreq
@@ -123,7 +120,11 @@ class SimulatedSource(Source):
         events[["onset", "duration"]] = (events[["onset", "duration"]] * sfreq).round() / sfreq
         events = events.sort_values("onset", kind="stable", ignore_index=True)
         seconds = np.ceil((events["onset"] + events["duration"]).max() + MARGIN)
-        clock, head = Clock(sfreq, round(seconds * sfreq)), self.design.head()
+        return self.with_events(events, round(seconds * sfreq))
+
+    def with_events(self, events: pd.DataFrame, n_times: int) -> Recording:
+        """Return the recording that these events give, with the same brain and noise."""
+        clock, head = Clock(self.design.sfreq, n_times), self.design.head()
         info = head.info.copy()
         info["line_freq"] = 50.0
         info["description"] = "Simulated by bistable-dl"
@@ -137,10 +138,6 @@ class SimulatedSource(Source):
 
     def identity(self) -> dict[str, Any]:
         return {"simulator": self.design.name, "version": VERSION, **plain(self.design)}
-
-
-def _stream(*names: str | int) -> np.random.Generator:
-    return np.random.default_rng(int(digest(names), 16))
 
 
 def event_rows(onset: Any, event: Any, duration: Any = 0.0, **columns: Any) -> pd.DataFrame:

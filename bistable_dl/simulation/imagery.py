@@ -23,8 +23,8 @@ _SECONDS = 4.0
 def meg_imagery(effect: float = 1.0, seed: int = 0, **sizes: Any) -> list[Source]:
     """List the recordings of a simulated motor imagery study: 306 Vectorview channels.
 
-    In the imagined limb's motor area, slow activity (1-5 Hz) appears and the mu and beta rhythms
-    weaken, both times ``effect``. ``sizes`` are the fields of ``ImageryDesign``.
+    In the imagined limb's motor area, a motor field and slow activity (1-5 Hz) appear and the mu
+    and beta rhythms weaken, all times ``effect``. ``sizes`` are the fields of ``ImageryDesign``.
     """
     return ImageryDesign.sources(effect, seed, sizes)
 
@@ -61,11 +61,12 @@ class ImageryDesign(Design):
         beeps = np.r_[onsets, onsets + _SECONDS]
         scene.add(scene.place("beep", _AUDITORY).sum(axis=0), clock.bumps(beeps + 0.1, 0.025, 25))
         rng = scene.draws("imagery")
-        vividness = self.effect * scene.strength("imagery") * rng.lognormal(0, 0.4, len(onsets))
+        vividness = self.effect * scene.strength("imagery") * rng.lognormal(0, 0.3, len(onsets))
         for limb, pattern in zip(_LIMBS, scene.place("motor", _MOTOR), strict=True):
             size = vividness * (events["event"] == limb).to_numpy()
             active = clock.plateaus(onsets + 0.2, onsets + _SECONDS + 0.2, 0.4, size)
             idling = 14 * clock.rhythm(rng, scene.alpha_frequency + 1, 0.8)
             idling += 8 * clock.rhythm(rng, 20, 2.5)
-            slow = 22 * clock.rhythm(rng, 2.5, 1.2)
-            scene.add(pattern, idling * np.exp(-0.3 * active) + slow * active)
+            slow = 30 * clock.rhythm(rng, 2.5, 1.2) * active
+            evoked = 60 * clock.bumps(onsets + rng.uniform(0.5, 0.9, len(onsets)), 0.08, size)
+            scene.add(pattern, idling * np.exp(-0.3 * active) + slow + evoked)

@@ -18,7 +18,7 @@ from bistable_dl.simulation.stimuli import presentation_schedule
 from bistable_dl.simulation.waves import Wave
 
 _VISUAL = mirrored(((-24, -54, 42), (-0.3, -0.9, 0.2)))
-_PERCEPT = mirrored(((-22, -56, 44), (-0.3, -1.0, 0.35)))
+_PERCEPT = mirrored(((-22, -58, 38), (-0.6, -1.0, 0.42)))
 _PARIETAL: Dipole = ((0, -20, 88), (0, -0.4, 0.9))
 _FRONTAL: Dipole = ((0, 60, 100), (0, 0.15, 1))
 _MOTOR = mirrored(((-38, 12, 96), (-0.4, 0.6, 0.7)))
@@ -111,7 +111,7 @@ class NeckerDesign(Design):
         early = clock.peaks(locked + 0.3, 0.075, self.effect * size)
         late = clock.peaks(locked + 0.7, 0.075, -self.effect * size)
         *occipital, frontal = scene.place("percept", [*_PERCEPT, _FRONTAL])
-        scene.add(np.sum(occipital, axis=0), 45 * early + 40 * late)
+        scene.add(np.sum(occipital, axis=0), 50 * early + 45 * late)
         scene.add(frontal, 25 * late)
 
         expectation = clock.plateaus(onsets - 0.8, onsets - 0.3, 0.2, self.before_event * left)

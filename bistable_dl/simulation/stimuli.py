@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, check_choice, check_number
+from bistable_dl.simulation.folders import new_folder
 
 
 @dataclass(frozen=True)
@@ -92,3 +94,15 @@ def necker_cube(contrast: float, size: int = 512) -> NDArray[np.uint8]:
     dot = coverage(np.abs(pixels), 0.012)[..., None]
     image = (1 - ink)[..., None] * (1 - dot) + dot * [1, 0, 0]
     return np.round(255 * image).astype(np.uint8)
+
+
+def write_stimuli(schedule: pd.DataFrame, folder: str | Path, size: int = 512) -> None:
+    """Write a PNG for each of a schedule's contrasts, and ``schedule.csv`` that names them."""
+    from matplotlib.image import imsave
+
+    names = {contrast: f"necker_{contrast}.png" for contrast in sorted(set(schedule["contrast"]))}
+    with new_folder(Path(folder)) as draft:
+        for contrast, name in names.items():
+            imsave(draft / name, necker_cube(contrast, size))
+        table = schedule.assign(image=schedule["contrast"].map(names))
+        table.to_csv(draft / "schedule.csv", index=False)
