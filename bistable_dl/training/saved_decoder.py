@@ -1,0 +1,232 @@
+"""A loaded decoder, applied to recordings, MNE objects, trials or arrays."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import mne
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from bistable_dl.errors import InputError, listing, suggestion
+from bistable_dl.io.recording import ReadOptions, Recording, Source
+from bistable_dl.studies import Recordings, Study
+from bistable_dl.training.decoder import FittedDecoder
+from bistable_dl.trials import Trials
+
+Unprepared = Source | mne.io.BaseRaw | mne.BaseEpochs
+Signals = Unprepared | str | Path | Trials | ArrayLike
+
+# With ReadOptions, the keys that say where things are in a file and leave the signal alone.
+_FINDING_KEYS = (
+    *("subjects", "subject_pattern", "classes", "stimulus", "answer_column", "max_reaction_time"),
+    *("eog", "percepts", "presses", "block", "block_end", "block_duration", "distraction"),
+)
+_ONSET = "given onset"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SavedDecoder:
+    """What ``load_decoder`` returns: a fitted decoder, and how its trials are prepared.
+
+    Files, ``Raw`` and ``Epochs`` go through the saved preprocessing. ``Trials`` and arrays are
+    taken as already prepared. ``simulated`` says that it learned from simulated data, and
+    ``about`` describes its training.
+    """
+
+    fitted: FittedDecoder
+    study: Study | None
+    info: mne.Info
+    classes: tuple[str, ...]
+    tmin: float
+    n_times: int
+    simulated: bool
+    about: Mapping[str, Any]
+
+    @property
+    def ch_names(self) -> list[str]:
+        return list(self.info["ch_names"])
+
+    @property
+    def sfreq(self) -> float:
+        return float(self.info["sfreq"])
+
+    def __repr__(self) -> str:
+        return f"<SavedDecoder: {self}>"
+
+    def __str__(self) -> str:
+        name = self.about.get("model", {}).get("id", self.fitted.kind)
+        return (
+            f"{name} for {' or '.join(self.classes)}, on {len(self.ch_names)} channels from "
+            f"{self.tmin:g} to {self.tmin + self.n_times / self.sfreq:g} s at {self.sfreq:g} Hz"
+            + (", trained on simulated data" if self.simulated else "")
+        )
+
+    def reading(self, **keys: Any) -> Self:
+        """Return a copy that reads files differently, such as ``classes={"left": 11, ...}``.
+
+        Keywords are ``data.`` keys for units, events, logs and subjects. Preprocessing is fixed.
+        """
+        study = self._study()
+        read = [field.name for field in dataclasses.fields(ReadOptions)]
+        allowed = [key for key in (*read, *_FINDING_KEYS) if hasattr(study, key)]
+        for key in keys:
+            if key not in allowed:
+                raise InputError(
+                    f"data.{key} cannot be changed in a saved decoder.{suggestion(key, allowed)} "
+                    f"These can: {listing(allowed, most=40)}."
+                )
+        study = dataclasses.replace(study, **keys)
+        if unknown := set(study.class_names() or ()) - set(self.classes):
+            raise InputError(
+                f"data.classes names {listing(sorted(unknown))}, but the decoder's classes are "
+                f"{listing(self.classes)}."
+            )
+        return dataclasses.replace(self, study=study)
+
+    def sources(self, path: str | Path) -> list[Source]:
+        """Return the recordings in a file, a folder or a glob pattern."""
+        study = self._study()
+        found = Recordings(
+            path=path, subjects=study.subjects, subject_pattern=study.subject_pattern
+        )
+        return found.sources()
+
+    def trials(
+        self, recording: Unprepared, step: float | None = None, onsets: ArrayLike | None = None
+    ) -> Trials:
+        """Prepare one recording as the training trials were.
+
+        Trials lie at the saved events; or at ``onsets``, in seconds from the first sample; or,
+        with ``step``, every that many seconds. Lost ones are in ``provenance.dropped``.
+        """
+        study = self._study()
+        if onsets is not None:
+            if step is not None:
+                raise InputError("Give either step or onsets, not both.")
+            recording = _at_onsets(recording, onsets)
+            shared = {field.name: getattr(study, field.name) for field in dataclasses.fields(Study)}
+            window = {"tmin": self.tmin, "tmax": self.tmin + self.n_times / self.sfreq}
+            events = {"classes": self.classes, "stimulus": _ONSET, "answer_column": None}
+            study = Recordings(**shared | window | events)
+        return study.trials_from(recording, self.ch_names, step)
+
+    def predict(
+        self, signals: Signals, step: float | None = None, onsets: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Return a row per trial: ``label`` (empty if unknown), ``predicted``, ``p_<class>``.
+
+        The trial's other columns follow. ``step`` and ``onsets`` are those of ``trials``.
+        """
+        parts = self._prepared(signals, step, onsets)
+        return pd.concat([self._rows(trials) for trials in parts], ignore_index=True)
+
+    def predict_proba(
+        self, signals: Signals, step: float | None = None, onsets: ArrayLike | None = None
+    ) -> NDArray[np.float64]:
+        """Return ``(trials, classes)`` probabilities, in the order of ``classes``."""
+        parts = self._prepared(signals, step, onsets)
+        return np.concatenate([self.fitted.predict_proba(trials) for trials in parts])
+
+    def _study(self) -> Study:
+        if self.study is None:
+            raise InputError(
+                "This decoder was saved without a study, so it cannot prepare recordings. Give it "
+                "Trials, or an array (trials, channels, times), prepared as for training."
+            )
+        return self.study
+
+    def _prepared(
+        self, signals: Signals, step: float | None, onsets: ArrayLike | None
+    ) -> list[Trials]:
+        if not isinstance(signals, Unprepared | str | Path):
+            if step is not None or onsets is not None:
+                raise InputError("step and onsets apply to recordings, not to trials or arrays.")
+            return [self._matched(signals if isinstance(signals, Trials) else self._wrap(signals))]
+        parts = []
+        for recording in self.sources(signals) if isinstance(signals, str | Path) else [signals]:
+            parts.append(self._matched(self.trials(recording, step, onsets)))
+            if len(dropped := parts[-1].provenance.dropped):
+                reasons = listing(dropped["reason"].unique())
+                warnings.warn(f"{len(dropped)} trials got no prediction: {reasons}.", stacklevel=3)
+        return parts
+
+    def _wrap(self, signals: ArrayLike) -> Trials:
+        array, shape = np.asarray(signals), (len(self.ch_names), self.n_times)
+        if array.dtype.kind not in "fiu" or array.ndim not in (2, 3) or array.shape[-2:] != shape:
+            raise InputError(
+                f"The decoder takes numbers of shape (trials, {shape[0]} channels, {shape[1]} "
+                f"samples), not {array.dtype} of shape {array.shape}. Its channels, in order: "
+                f"{listing(self.ch_names)}."
+            )
+        return Trials.from_arrays(
+            array.reshape(-1, *shape),
+            sfreq=self.sfreq,
+            ch_names=self.ch_names,
+            ch_types=self.info.get_channel_types(),
+            tmin=self.tmin,
+        )
+
+    def _matched(self, trials: Trials) -> Trials:
+        """Return the trials on the decoder's channels, refusing any other rate or window."""
+        same_rate = np.isclose(trials.sfreq, self.sfreq, rtol=1e-4)
+        same_start = abs(trials.tmin - self.tmin) < 1 / self.sfreq
+        if not (same_rate and same_start and trials.n_times == self.n_times):
+            raise InputError(
+                f"The decoder takes {self.n_times} samples at {self.sfreq:g} Hz from tmin="
+                f"{self.tmin:g} s, but these trials have {trials.n_times} at {trials.sfreq:g} Hz "
+                f"from {trials.tmin:g} s. Give it the recording, and it prepares its own."
+            )
+        trials = trials if trials.ch_names == self.ch_names else trials.pick(self.ch_names)
+        if trials.classes == self.classes:
+            return trials
+        return Trials(
+            trials.data, trials.table, trials.info, self.classes, trials.tmin, trials.provenance
+        )
+
+    def _rows(self, trials: Trials) -> pd.DataFrame:
+        p = self.fitted.predict_proba(trials)
+        leading = ["recording", "subject", "trial", "onset", "label"]
+        first = trials.table[leading].assign(
+            predicted=pd.Series([self.classes[index] for index in p.argmax(axis=1)], dtype=str),
+            **{f"p_{name}": column for name, column in zip(self.classes, p.T, strict=True)},
+            simulated=self.simulated or trials.provenance.simulated,
+        )
+        rest = trials.table.drop(columns=leading)
+        return first.join(rest.rename(columns={name: f"trial_{name}" for name in first}))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _AtOnsets(Source):
+    """A recording whose own events are replaced."""
+
+    recording: Unprepared
+    onsets: NDArray[np.float64]
+
+    def read(self, options: ReadOptions) -> Recording:
+        from bistable_dl.io import recording_from_mne
+
+        if isinstance(self.recording, Source):
+            read = self.recording.read(options)
+        else:
+            read = recording_from_mne(self.recording, options)
+        if isinstance(read.signals, mne.BaseEpochs):
+            raise InputError("onsets need a continuous recording, and this one is cut into epochs.")
+        events = pd.DataFrame({"onset": self.onsets, "duration": 0.0, "event": _ONSET})
+        return Recording(read.signals, events, read.notes)
+
+
+def _at_onsets(recording: Unprepared, onsets: ArrayLike) -> Source:
+    times = np.atleast_1d(np.asarray(onsets, dtype=float))
+    if times.ndim > 1 or not (len(times) and np.isfinite(times).all() and all(np.diff(times) > 0)):
+        raise InputError(f"onsets must be one or more rising times in seconds, not {times}.")
+    names = {"name": "recording", "subject": "1"}
+    if isinstance(recording, Source):
+        names = {field.name: getattr(recording, field.name) for field in dataclasses.fields(Source)}
+    return _AtOnsets(**names, recording=recording, onsets=times)
