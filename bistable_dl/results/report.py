@@ -1,0 +1,272 @@
+"""The report on a folder of runs, and the page of a single run."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+import yaml
+
+from bistable_dl.atomic import write_text
+from bistable_dl.errors import InputError, check_choice
+from bistable_dl.results import comparison, contrasts, naming, tables
+from bistable_dl.results.chart import Chart
+from bistable_dl.results.comparison import Board, Entry
+from bistable_dl.results.csvfile import write_csv
+from bistable_dl.results.findings import findings
+from bistable_dl.results.methods import methods_paragraph
+from bistable_dl.results.page import write_page
+from bistable_dl.results.plots import board_charts
+from bistable_dl.results.run import Run, open_run
+from bistable_dl.results.statistics import TESTS
+from bistable_dl.results.table import Table
+from bistable_dl.results.text import file_stem, latex
+from bistable_dl.trials import Progress
+
+PAGE, FILES = "report.html", "report"
+_MOST_PAIRS = 45
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A leaderboard with all that the report says of it. ``stem`` starts its files' names."""
+
+    board: Board
+    stem: str
+    comparisons: pd.DataFrame
+    test: str
+
+    @cached_property
+    def findings(self) -> str:
+        return findings(self.board, self.comparisons)
+
+    @cached_property
+    def against_best(self) -> dict[str, str]:
+        return tables.against_best(self.board, self.comparisons)
+
+    @cached_property
+    def charts(self) -> list[Chart]:
+        return board_charts(self.board)
+
+    @cached_property
+    def methods(self) -> str:
+        return methods_paragraph(self.board, self.test if len(self.comparisons) else None)
+
+    @property
+    def leaderboard(self) -> Table:
+        return tables.leaderboard(self.board, self.comparisons)
+
+    def tables(self, most: int | None = _MOST_PAIRS) -> dict[str, Table]:
+        """Return the tables that follow the leaderboard."""
+        board, found = self.board, {}
+        if len(self.comparisons):
+            found["comparisons"] = tables.comparisons_table(board, self.comparisons, most)
+        if len(board.scored) == 1:
+            found["subjects"] = tables.subjects_table(board, board.scored[0])
+        return found | {"dropped": tables.dropped_table(board)}
+
+    @property
+    def notes(self) -> list[str]:
+        entries = self.board.entries
+        return list(dict.fromkeys(note for entry in entries for note in entry.record["notes"]))
+
+    @property
+    def failures(self) -> list[str]:
+        return [
+            f"{entry.name}, seed {run.record['seed']}, fold "
+            f"{', '.join(str(failure['fold']) for failure in alike)}: {alike[0]['error']}"
+            for entry in self.board.entries
+            for run in entry.runs
+            for alike in comparison.grouped(run.record["failures"], lambda f: f["error"])
+        ]
+
+    @cached_property
+    def axis(self) -> tuple[float, float]:
+        """The range of the leaderboard's strips: from below the worst subject to 100 %."""
+        scores = [entry.subjects[entry.metric].min() for entry in self.board.scored]
+        lowest = min([1 / len(self.board.record["classes"]), *filter(math.isfinite, scores)])
+        return max(0, math.floor(10 * lowest - 0.01) / 10), 1.0
+
+    def place(self, share: float) -> str:
+        """Return a score's position along a strip."""
+        low, high = self.axis
+        return f"{100 * (share - low) / (high - low):.2f}%"
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The comparison of some runs. ``summary``, ``comparisons`` and ``meta_analysis`` are tables.
+
+    ``unread`` says why any results folder was left out.
+    """
+
+    boards: Sequence[Board]
+    test: str = "permutation"
+    unread: Sequence[str] = ()
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        return comparison.summary_table(self.boards)
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        return contrasts.comparison_table(self.boards, self.test)
+
+    @cached_property
+    def meta_analysis(self) -> pd.DataFrame:
+        return contrasts.meta_table(self.boards, self.test)
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for board in self.boards for entry in board.entries for run in entry.runs]
+
+    @cached_property
+    def sections(self) -> list[Section]:
+        stems = [file_stem(board.title) for board in self.boards]
+        pairs = self.comparisons
+        return [
+            Section(
+                board,
+                stem if stems.count(stem) == 1 else f"{stem}-{number}",
+                pairs[(pairs["data"] == board.data) & (pairs["protocol"] == board.protocol)],
+                self.test,
+            )
+            for number, (board, stem) in enumerate(zip(self.boards, stems, strict=True), 1)
+        ]
+
+    def write_page(self, folder: Path) -> Path:
+        """Write ``report.html`` alone."""
+        runs = self.runs
+        single = runs[0] if len(runs) == 1 else None
+        entries = [entry for board in self.boards for entry in board.entries]
+        marks = {mark for entry in entries for mark in entry.marks}
+
+        def link(entry: Entry) -> str:
+            place = Path(os.path.relpath(entry.runs[0].path, folder))
+            return "" if place == Path() else "./" + quote(os.fsencode((place / PAGE).as_posix()))
+
+        meta = self.meta_analysis
+        return write_page(
+            "report.html",
+            folder / PAGE,
+            report=self,
+            name=folder.resolve().name,
+            single=single,
+            configuration=_configuration(single) if single else "",
+            n_configurations=len(entries),
+            marks={mark: meaning for mark, meaning in comparison.MARKS.items() if mark in marks},
+            meta=tables.meta_analysis_table(meta, _MOST_PAIRS) if len(meta) else None,
+            link=link,
+            is_finite=math.isfinite,
+        )
+
+    def write(self, folder: Path | str) -> Path:
+        """Write the page, ``summary.csv``, ``comparisons.csv`` and the files in ``report/``."""
+        folder = Path(folder)
+        write_csv(self.summary, folder / "summary.csv")
+        write_csv(self.comparisons, folder / "comparisons.csv")
+        _replace_files(folder / FILES, self._write_files(folder / FILES))
+        return self.write_page(folder)
+
+    def _write_files(self, folder: Path) -> Iterator[Path]:
+        frames = {
+            "subjects.csv": comparison.subject_table(self.boards),
+            "dropped.csv": tables.dropped_trials(self.boards),
+            "meta_analysis.csv": self.meta_analysis,
+        }
+        texts = {}
+        if len(self.meta_analysis):
+            texts["meta_analysis.tex"] = tables.meta_analysis_table(self.meta_analysis).to_latex()
+        for section in self.sections:
+            for name, table in {"leaderboard": section.leaderboard, **section.tables(None)}.items():
+                if table.rows:
+                    texts[f"{section.stem}-{name}.tex"] = table.to_latex()
+            texts[f"{section.stem}-methods.txt"] = section.methods + "\n"
+            texts[f"{section.stem}-methods.tex"] = latex(section.methods) + "\n"
+            for chart in section.charts:
+                yield chart.save(folder / f"{section.stem}-{file_stem(chart.name)}.svg")
+        for name, frame in frames.items():
+            write_csv(frame, folder / name)
+        for name, content in texts.items():
+            write_text(folder / name, content)
+        yield from (folder / name for name in [*frames, *texts])
+
+
+def _replace_files(folder: Path, files: Iterator[Path]) -> None:
+    """Remove what an earlier report wrote and this one does not; never a file of the user's."""
+    index = folder / ".written"
+    earlier = set(index.read_text().split()) if index.is_file() else set()
+    written = {file.name for file in files}
+    for file in folder.iterdir():
+        if file.name in earlier - written:
+            file.unlink()
+    write_text(index, "\n".join(sorted(written)) + "\n")
+
+
+def _configuration(run: Run) -> str:
+    shown: dict[str, object] = {"seed": run.record["seed"]}
+    flat = naming.flatten(run.config)
+    for group in naming.GROUPS:
+        if own := naming.only(flat, [group]):
+            shown[group] = {key.partition(".")[2]: value for key, value in own.items()}
+    shown["versions"] = run.record["versions"]
+    return yaml.safe_dump(shown, sort_keys=False, allow_unicode=True)
+
+
+def _readable_runs(out: Path) -> tuple[list[Run], list[str]]:
+    if not out.is_dir():
+        raise InputError(f"{out} is not a folder. Give the folder that train's out= named.")
+    runs, unread = [], []
+    for record in sorted(out.rglob("run.json")):
+        if (record.parent / "config.yaml").is_file():
+            try:
+                run = open_run(record.parent)
+                _ = run.config, run.predictions, run.scores
+                runs.append(run)
+            except InputError as error:
+                unread.append(str(error))
+    if not runs:
+        raise InputError(
+            "\n".join(unread)
+            or f"{out} holds no results: no folder in it has a run.json. "
+            "Give the folder that train's out= named."
+        )
+    return runs, unread
+
+
+def compare(
+    runs: Path | str | Sequence[Run], *, metric: str = "accuracy", test: str = "permutation"
+) -> Report:
+    """Compare runs, or all that are below a folder. A damaged one is noted and left out."""
+    check_choice("test", test, TESTS)
+    found, unread = _readable_runs(Path(runs)) if isinstance(runs, Path | str) else (runs, [])
+    if not found:
+        raise InputError("There are no runs to compare.")
+    return Report(comparison.leaderboards(found, metric), test, unread)
+
+
+def write_run_report(run: Run) -> Path:
+    """Write one run's ``report.html``."""
+    return compare([run]).write_page(run.path)
+
+
+def refresh_run_reports(runs: Sequence[Run], progress: Progress | None = None) -> None:
+    """Write the pages that are missing or older than their results, where the folder allows."""
+    stale = [
+        run
+        for run in runs
+        if not (page := run.path / PAGE).is_file()
+        or page.stat().st_mtime < (run.path / "run.json").stat().st_mtime
+    ]
+    for done, run in enumerate(stale, 1):
+        with suppress(OSError):
+            write_run_report(run)
+        if progress:
+            progress(done, len(stale))
