@@ -3,11 +3,16 @@
 import math
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor, nn
 from torch.nn import functional
 
 from bistable_dl.errors import InputError, check_number
 from bistable_dl.models.zoo import braindecode_network
+
+# Longer filters than these are faster through the Fourier transform.
+_MOST_KERNEL_TAPS = 256
+_MOST_CONVOLUTION_TAPS = 32
 
 
 class FastEEGNet(nn.Module):
@@ -19,7 +24,12 @@ class FastEEGNet(nn.Module):
 
     The arguments after ``n_classes`` are those of braindecode's ``EEGNet``, which
     ``to_braindecode`` returns with the same logits.
+
+    Training in float32 on a CPU runs through compiled kernels, which have first derivatives only.
+    Set ``use_kernels`` to ``False`` for torch's own operations, which all else uses.
     """
+
+    use_kernels = True
 
     def __init__(
         self,
@@ -50,6 +60,7 @@ class FastEEGNet(nn.Module):
         for name, size in (shape | sizes).items():
             check_number(name, size, at_least=1, integer=True)
         check_number("drop_prob", drop_prob, at_least=0, below=1)
+        check_number("batch_norm_momentum", batch_norm_momentum, at_least=0, at_most=1)
         self.n_chans, self.n_times, self.n_classes = n_chans, n_times, n_classes
         self.depth, self.pools = D, (pool1_kernel_size, pool2_kernel_size)
         self.drop_prob = drop_prob
@@ -90,16 +101,43 @@ class FastEEGNet(nn.Module):
                 f"The network takes (batch, {self.n_chans} channels, {self.n_times} samples), "
                 f"not {tuple(x.shape)}."
             )
-        x = _filter(self._mixing() @ x, self.temporal.repeat_interleave(self.depth, 0))
-        x = self._activate(self.norm1(x), self.pools[0])
-        x = self.pointwise @ _filter(x, self.depthwise)
-        x = self._activate(self.norm2(x), self.pools[1])
+        x = _mix(self._mixing(), x)
+        x = self._filter(x, self.temporal.repeat_interleave(self.depth, 0))
+        x = self._activate(x, self.norm1, self.pools[0])
+        x = _mix(self.pointwise, self._filter(x, self.depthwise))
+        x = self._activate(x, self.norm2, self.pools[1])
         logits: Tensor = self.classifier(x.flatten(1))
         return logits
 
-    def _activate(self, x: Tensor, pool: int) -> Tensor:
-        x = functional.avg_pool1d(functional.elu(x), pool)
-        return functional.dropout(x, self.drop_prob, self.training)
+    def _fuses(self, x: Tensor) -> bool:
+        return (
+            self.use_kernels
+            and self.training
+            and x.is_cpu
+            and x.dtype == self.spatial.dtype == torch.float32
+            and not torch.is_autocast_enabled("cpu")
+            and not torch.compiler.is_compiling()
+        )
+
+    def _filter(self, x: Tensor, taps: Tensor) -> Tensor:
+        n_taps = taps.shape[1]
+        if n_taps <= _MOST_KERNEL_TAPS and self._fuses(x):
+            from bistable_dl.models import eegnet_fused
+
+            return eegnet_fused.filter_channels(x, taps)
+        if n_taps > _MOST_CONVOLUTION_TAPS:
+            return _filter_by_fft(x, taps)
+        return functional.conv1d(x, taps[:, None], padding=n_taps // 2, groups=len(taps))
+
+    def _activate(self, x: Tensor, norm: nn.Module, pool: int) -> Tensor:
+        # Another kind of norm is there if Lightning has made it synchronised.
+        if self._fuses(x) and type(norm) is nn.BatchNorm1d and norm.training:
+            from bistable_dl.models import eegnet_fused
+
+            x = eegnet_fused.activate(x, norm, pool)
+        else:
+            x = functional.avg_pool1d(functional.elu(norm(x)), pool)
+        return _dropout(x, self.drop_prob) if self.training and self.drop_prob else x
 
     @torch.no_grad()
     def to_braindecode(self) -> nn.Module:
@@ -133,5 +171,26 @@ def _uniform(rows: int, columns: int, bound: float | None = None) -> nn.Paramete
     return nn.Parameter(torch.empty(rows, columns).uniform_(-bound, bound))
 
 
-def _filter(x: Tensor, kernels: Tensor) -> Tensor:
-    return functional.conv1d(x, kernels[:, None], padding=kernels.shape[1] // 2, groups=x.shape[1])
+def _mix(weights: Tensor, x: Tensor) -> Tensor:
+    # ``weights @ x`` would transpose a copy of the whole batch first.
+    return torch.bmm(weights.expand(len(x), -1, -1), x)
+
+
+def _filter_by_fft(x: Tensor, taps: Tensor) -> Tensor:
+    n_times, n_taps = x.shape[2], taps.shape[1]
+    length = next_fast_len(max(n_times + n_taps // 2 + 1, n_taps), real=True)
+    # Half precision has no transform on a CPU, and only of some lengths on a GPU.
+    spectra = torch.fft.rfft(x.to(torch.promote_types(x.dtype, torch.float32)), length)
+    centred = functional.pad(taps, (0, length - n_taps)).roll(-(n_taps // 2), 1)
+    filtered: Tensor = torch.fft.irfft(spectra * torch.fft.rfft(centred).conj(), length)
+    return filtered[:, :, : n_times + 1 - n_taps % 2]
+
+
+def _dropout(x: Tensor, probability: float) -> Tensor:
+    if not x.is_cpu:
+        return functional.dropout(x, probability)
+    # torch's CPU generator is slow, so each 64-bit draw decides four values.
+    draws = torch.empty((x.numel() + 3) // 4, dtype=torch.int64).random_(-(2**63), None)
+    dropped = min(round(probability * 2**16), 2**16 - 1)
+    kept = draws.view(torch.int16)[: x.numel()].view(x.shape) >= dropped - 2**15
+    return x * kept.to(x.dtype).mul_(2**16 / (2**16 - dropped))
