@@ -10,8 +10,9 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from bistable_dl.optim.jacobian import outputs, outputs_and_jacobian
-from bistable_dl.optim.options import FIRST_DAMPING, MAX_DAMPING
+from bistable_dl.optim.coordinates import Array
+from bistable_dl.optim.jacobian import Architecture, outputs, outputs_and_jacobian
+from bistable_dl.optim.options import MAX_DAMPING
 from bistable_dl.optim.outcome import Examples, Finished, Problem
 from bistable_dl.optim.steps import Linearised, damped_step, linearise, next_damping, times
 
@@ -26,18 +27,18 @@ def plan(problem: Problem, memory: float) -> tuple[int, int]:
     per_trial += (2 + problem.sizes[-1]) * p
     numbers = memory / x.element_size()
     chunk = int(max(1, min(len(x), numbers / 16 / per_trial)))
-    system = 5 * min(n, p) ** 2 + (3 * n * p if n < p else 0) + 3 * n
+    system = 5 * min(n, p) ** 2 + (4 * n * p if n < p else 0) + 3 * n
     return int(max(1, numbers / (chunk * per_trial + system))), chunk
 
 
 def run(
-    problem: Problem, restarts: Sequence[int], start: Callable[[int], Tensor], memory: float
+    problem: Problem, restarts: Sequence[int], start: Callable[[int], Array], memory: float
 ) -> Generator[Finished, None, None]:
     """Fit the restarts from the weights that ``start`` gives, and yield each finished batch."""
     batch, chunk = plan(problem, memory)
     for first in range(0, len(restarts), batch):
         chosen = restarts[first : first + batch]
-        weights = torch.stack([start(restart) for restart in chosen]).to(problem.train.x)
+        weights = torch.stack([torch.from_numpy(start(i)) for i in chosen]).to(problem.train.x)
         record = Finished.starting(
             torch.tensor(chosen, device=weights.device), weights, problem.options.max_iter
         )
@@ -45,15 +46,15 @@ def run(
         yield Finished._make(field.cpu() for field in record)
 
 
-def _squared_error(weights: Tensor, sizes: Sequence[int], examples: Examples, chunk: int) -> Tensor:
-    parts = [outputs(weights, sizes, x) for x in examples.x.split(chunk)]
+def _squared_error(weights: Tensor, net: Architecture, examples: Examples, chunk: int) -> Tensor:
+    parts = [outputs(weights, net, x) for x in examples.x.split(chunk)]
     return (torch.cat(parts, dim=1) - examples.targets.flatten()).square().sum(1)
 
 
-def _linearise(problem: Problem, weights: Tensor, chunk: int) -> Linearised:
+def _linearise(problem: Problem, net: Architecture, weights: Tensor, chunk: int) -> Linearised:
     def pieces() -> Iterator[tuple[Tensor, Tensor]]:
         for x, targets in zip(*(part.split(chunk) for part in problem.train), strict=True):
-            values, jacobian = outputs_and_jacobian(weights, problem.sizes, x)
+            values, jacobian = outputs_and_jacobian(weights, net, x)
             yield jacobian, values - targets.flatten()
 
     if problem.n_residuals < problem.n_params:
@@ -66,12 +67,14 @@ def _linearise(problem: Problem, weights: Tensor, chunk: int) -> Linearised:
     return Linearised(gram, gradient, weights.new_empty(count, 0, p), weights.new_empty(count, 0))
 
 
-def _note(problem: Problem, record: Finished, rows: Tensor, weights: Tensor, chunk: int) -> None:
+def _note(
+    problem: Problem, net: Architecture, record: Finished, rows: Tensor, weights: Tensor, chunk: int
+) -> None:
     """Record that these restarts have reached new weights, and keep those unless earlier win."""
     step = record.n_iter[rows]
     keep = torch.ones_like(rows, dtype=torch.bool)
     if problem.validation is not None:
-        squares = _squared_error(weights, problem.sizes, problem.validation, chunk)
+        squares = _squared_error(weights, net, problem.validation, chunk)
         error = (squares / problem.validation.targets.numel()).sqrt()
         record.validation_curves[rows, step] = error
         if problem.options.patience is not None:
@@ -83,10 +86,12 @@ def _note(problem: Problem, record: Finished, rows: Tensor, weights: Tensor, chu
 @torch.no_grad()
 def _fit(problem: Problem, record: Finished, chunk: int) -> None:
     options, decay = problem.options, problem.options.weight_decay
-    weights = record.weights.clone()
+    weights, coordinates = record.weights.clone(), problem.coordinates
+    net = Architecture(problem.sizes, [weights.new_tensor(basis) for basis in coordinates.bases])
+    metric = weights.new_tensor(coordinates.metric)
     rows = torch.arange(len(weights), device=weights.device)
-    squares = _squared_error(weights, problem.sizes, problem.train, chunk)
-    damping, growth = torch.full_like(squares, FIRST_DAMPING), torch.full_like(squares, 2.0)
+    squares = _squared_error(weights, net, problem.train, chunk)
+    damping, growth = torch.full_like(squares, problem.first_damping), torch.full_like(squares, 2.0)
     moved = torch.ones_like(rows, dtype=torch.bool)
     system = None
     while True:
@@ -100,7 +105,7 @@ def _fit(problem: Problem, record: Finished, chunk: int) -> None:
         has_moved, is_running = torch.stack([moved, running]).cpu()
         if has_moved.any():
             fresh = _positions(has_moved, rows)
-            _note(problem, record, rows[fresh], weights[fresh], chunk)
+            _note(problem, net, record, rows[fresh], weights[fresh], chunk)
         if not is_running.any():
             return
         if not is_running.all():
@@ -111,15 +116,17 @@ def _fit(problem: Problem, record: Finished, chunk: int) -> None:
             system = system and Linearised._make(field[stay] for field in system)
             has_moved = has_moved[is_running]
         if system is None or has_moved.all():
-            system = _linearise(problem, weights, chunk)
+            system = _linearise(problem, net, weights, chunk)
         elif has_moved.any():
             fresh = _positions(has_moved, rows)
-            for field, new in zip(system, _linearise(problem, weights[fresh], chunk), strict=True):
+            for field, new in zip(
+                system, _linearise(problem, net, weights[fresh], chunk), strict=True
+            ):
                 field[fresh] = new
 
-        step, predicted = damped_step(system, weights, damping, decay)
+        step, predicted = damped_step(system, weights, damping.unsqueeze(1) * metric, decay)
         attempt = weights + step
-        attempt_squares = _squared_error(attempt, problem.sizes, problem.train, chunk)
+        attempt_squares = _squared_error(attempt, net, problem.train, chunk)
         fall = squares - attempt_squares - decay * (step * (weights + attempt)).sum(1)
         # Rounding may differ between batches, so a zero step could seem to lower the loss.
         patient = record.n_iter[rows] - record.kept_iter[rows] < (options.patience or math.inf)

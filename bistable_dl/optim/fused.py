@@ -5,18 +5,18 @@ import queue
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import pairwise
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
+from bistable_dl.optim.coordinates import Array
 from bistable_dl.optim.kernel_cache import compiled
-from bistable_dl.optim.kernel_fit import Run, Solver, fit
+from bistable_dl.optim.kernel_fit import Run, fit
 from bistable_dl.optim.kernel_linalg import SLAB, padded
 from bistable_dl.optim.kernel_network import Network, Signals
 from bistable_dl.optim.kernel_simd import LANES
+from bistable_dl.optim.kernel_solver import Point, Solver
 from bistable_dl.optim.outcome import Examples, Finished, Problem
 
 _SPAN = 32
@@ -38,24 +38,24 @@ def _blocks(examples: Examples | None) -> int:
 def _signals(examples: Examples | None, memory: float) -> Signals:
     """Lay trials out in lanes once if the copy fits; otherwise the kernel does so as it reads."""
     if examples is None:
-        return Signals(0, 0, False, _zeros(0), _zeros(0))
+        return Signals(0, 0, 0, False, _zeros(0), _zeros(0))
     x, targets = examples.x.numpy(), examples.targets.numpy().ravel()
     n_trials, channels, times = x.shape
     shape = (_blocks(examples), times + times % 2, channels + 1, LANES)
     if 4 * math.prod(shape) > memory:
-        return Signals(n_trials, times, False, x.ravel(), targets)
+        return Signals(n_trials, shape[0], times, False, x.ravel(), targets)
     packed = _zeros(*shape).reshape(shape)
     packed[:, :, -1] = 1
     for block, target in enumerate(packed):
         trials = x[block * LANES : (block + 1) * LANES]
         target[:times, :-1, : len(trials)] = trials.T
-    return Signals(n_trials, times, True, packed.ravel(), targets)
+    return Signals(n_trials, shape[0], times, True, packed.ravel(), targets)
 
 
 def _network(problem: Problem) -> Network:
     sizes, p = np.array(problem.sizes, np.intp), problem.n_params
     units_at = LANES * np.cumsum([0, *(sizes[1:] + 1)])
-    stride = int(units_at[-1])
+    stride, bases, spare = int(units_at[-1]), problem.coordinates.bases, sizes.max() + 1
     activity, inputs = _zeros(_SPAN, stride), _zeros(_SPAN, sizes[0] + 1, LANES)
     activity[:] = inputs[:] = 1
     return Network(
@@ -66,12 +66,16 @@ def _network(problem: Problem) -> Network:
         sizes=sizes,
         weights_at=np.cumsum([0, *((sizes[:-1] + 1) * sizes[1:])]),
         units_at=units_at,
+        bases_at=np.cumsum([0, *(basis.size for basis in bases)]),
+        bases=np.concatenate([basis.ravel() for basis in bases], dtype=np.float32),
+        weights=_zeros(p),
         folded=_zeros(p),
         activity=activity,
         deltas=_zeros(_SPAN, stride),
         inputs=inputs,
         squares=_zeros(sizes[-1], LANES),
-        slopes=_zeros(sizes[-1], p, LANES),
+        slopes=_zeros(sizes[-1] * p + spare, LANES),
+        rotated=_zeros(p + spare, LANES),
     )
 
 
@@ -82,37 +86,24 @@ def _solver(problem: Problem, memory: float) -> Solver:
     ld, length = padded(size), padded(p)
     # A chunk is whole slabs, so the sums are the same as without chunks.
     chunk = blocks if dual or 4 * blocks * block_rows * ld <= memory else SLAB // LANES
-    jacobian = _zeros(p if dual else chunk * block_rows, ld)
+    metric = _zeros(length)
+    metric[:p] = problem.coordinates.metric
     return Solver(
         dual=dual,
         size=size,
         ld=ld,
         length=length,
-        n_blocks=blocks,
         chunk=chunk,
-        jacobian=jacobian,
-        # J'J is all that a rejected attempt needs again, so there the next Jacobian may overwrite.
-        next_jacobian=_zeros(p, ld) if dual else jacobian,
-        residuals=_zeros(padded(blocks * block_rows)),
-        next_residuals=_zeros(padded(blocks * block_rows)),
-        gram=_zeros(size, ld),
-        factor=_zeros(size, ld),
-        rhs=_zeros(max(ld, _blocks(problem.validation) * block_rows)),
-        weights=_zeros(length),
-        next_weights=_zeros(length),
+        decay=float(problem.options.weight_decay),
+        metric=metric,
+        ridge=_zeros(length),
         gradient=_zeros(length),
         step=_zeros(length),
+        gram=_zeros(0 if dual else size, ld),
+        factor=_zeros(size, ld),
+        scaled=_zeros(p if dual else 0, ld),
+        rhs=_zeros(ld),
     )
-
-
-def _order(sizes: Sequence[int]) -> NDArray[np.intp]:
-    """For each of the kernel's parameters, its place among the model's."""
-    parts, first = [], 0
-    for inputs, units in pairwise(sizes):
-        matrix = first + np.arange(units * inputs).reshape(units, inputs)
-        parts.append(np.column_stack([matrix, first + matrix.size + np.arange(units)]).ravel())
-        first += matrix.size + units
-    return np.concatenate(parts)
 
 
 class Worker:
@@ -121,41 +112,47 @@ class Worker:
     def __init__(
         self, problem: Problem, train: Signals, validation: Signals, memory: float
     ) -> None:
-        options = problem.options
-        self.network, self.solver = _network(problem), _solver(problem, memory)
-        self.order = _order(problem.sizes)
+        options, block_rows = problem.options, problem.sizes[-1] * LANES
+        self.network = _network(problem)
+        self.solver = s = _solver(problem, memory)
+        jacobian = _zeros(problem.n_params if s.dual else s.chunk * block_rows, s.ld)
+        # J'J is all that a rejected attempt needs again, so there the next Jacobian may overwrite.
+        self.points = [
+            Point(_zeros(s.length), _zeros(padded(train.n_blocks * block_rows)), matrix)
+            for matrix in (jacobian, _zeros(len(jacobian)) if s.dual else jacobian)
+        ]
         self.run = Run(
             max_iter=int(options.max_iter),
             plain=options.rule == "plain",
-            decay=float(options.weight_decay),
+            first_damping=problem.first_damping,
             error_goal=float(options.error_goal),
             patience=int(options.patience or 0),
             cancelled=np.zeros(1, np.intp),
-            weights=_zeros(self.solver.length),
+            weights=_zeros(s.length),
             curve=_zeros(options.max_iter + 1),
             validation_curve=_zeros(options.max_iter + 1),
+            validation_residuals=_zeros(validation.n_blocks * block_rows),
         )
-        self._arguments = (self.network, train, validation, self.solver, self.run)
+        self._arguments = (self.network, s, train, validation, *self.points, self.run)
         self._fit = compiled(fit, *self._arguments)
 
     @property
     def n_bytes(self) -> int:
-        arrays = {id(a): a for a in (*self.network, *self.solver) if isinstance(a, np.ndarray)}
-        return sum(array.nbytes for array in arrays.values())
+        fields = (*self.network, *self.solver, *self.points[0], *self.points[1])
+        return sum({id(a): a.nbytes for a in fields if isinstance(a, np.ndarray)}.values())
 
-    def fit(self, restart: int, first: Tensor) -> Finished:
-        run, p = self.run, len(self.order)
-        run.weights[:p] = first.numpy()[self.order]
+    def fit(self, restart: int, first: Array) -> Finished:
+        run, weights = self.run, self.run.weights[: self.network.n_params]
+        run.weights[:] = 0
+        weights[:] = first
         run.curve[:] = run.validation_curve[:] = np.nan
         counts = self._fit(*self._arguments)
-        weights = np.empty(p, np.float32)
-        weights[self.order] = run.weights[:p]
         fields = (restart, weights, *counts, run.curve, run.validation_curve)
         return Finished._make(torch.from_numpy(np.array([field])) for field in fields)
 
 
 def run(
-    problem: Problem, restarts: Sequence[int], start: Callable[[int], Tensor], memory: float
+    problem: Problem, restarts: Sequence[int], start: Callable[[int], Array], memory: float
 ) -> Generator[Finished, None, None]:
     """Fit the restarts from the weights that ``start`` gives, and yield each in turn."""
     train, validation = (

@@ -55,8 +55,16 @@ def dot(a: Pointer, b: Pointer, length: int) -> float:
 
 
 @kernel
+def scale(factor: float, source: Pointer, target: Pointer, first: int, end: int) -> None:
+    """``target = factor * source`` over the whole vectors that cover ``first`` to ``end``."""
+    factors = splat(factor)
+    for i in range(first & -LANES, end, LANES):
+        store(target, i, multiply(factors, load(source, i)))
+
+
+@kernel
 def add_scaled(factor: float, source: Pointer, target: Pointer, first: int, end: int) -> None:
-    """``target += factor * source`` over the whole vectors that cover ``first`` to ``end``."""
+    """``target += factor * source``, likewise."""
     factors = splat(factor)
     for i in range(first & -LANES, end, LANES):
         store(target, i, fma(factors, load(source, i), load(target, i)))
@@ -116,12 +124,8 @@ def _eliminate(u: Pointer, n: int, ld: int, done: int, first: int, end: int) -> 
 
 
 @kernel
-def cholesky(gram: Pointer, ridge: float, n: int, ld: int, u: Pointer) -> bool:
-    """Factor ``gram + ridge I = u' u``; false if rounding has made it indefinite."""
-    for i in range(n):
-        first = i * ld + (i & -PAIR)
-        copy(at(gram, first), at(u, first), (i + 1) * ld - first)
-        u[i * ld + i] += ridge
+def cholesky(u: Pointer, n: int, ld: int) -> bool:
+    """Replace a matrix with ``u`` such that it is ``u' u``; false unless positive definite."""
     for i in range(n):
         panel, tile = i - i % _PANEL, i - i % PRODUCT_ROWS
         if i == tile:
@@ -132,9 +136,7 @@ def cholesky(gram: Pointer, ridge: float, n: int, ld: int, u: Pointer) -> bool:
             add_scaled(-u[k * ld + i], at(u, k * ld), row, i, n)
         if not 0 < row[i] < math.inf:
             return False
-        scale = splat(1 / math.sqrt(row[i]))
-        for j in range(i & -LANES, n, LANES):
-            store(row, j, multiply(load(row, j), scale))
+        scale(1 / math.sqrt(row[i]), row, row, i, n)
         # Whole vectors are read later, so what they hold below the diagonal must be zero.
         clear(at(row, i & -PAIR), i % PAIR)
     return True

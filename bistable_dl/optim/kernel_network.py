@@ -29,6 +29,7 @@ from bistable_dl.optim.kernel_tiles import (
     add_outer,
     layer_backward,
     layer_forward,
+    set_product,
 )
 
 _MINUS_LOG2_E = -1 / math.log(2)
@@ -49,6 +50,10 @@ class Network(NamedTuple):
     """Where each layer's parameters begin."""
     units_at: Any
     """Where each layer begins within a sample of ``activity``."""
+    bases_at: Any
+    """Where each layer's matrix begins in ``bases``."""
+    bases: Any
+    weights: Any
     folded: Any
     """Each layer's parameters transposed, and scaled for the base-2 logistic."""
     activity: Any
@@ -59,12 +64,15 @@ class Network(NamedTuple):
     """``(outputs, lanes)`` sums of the squared output over time."""
     slopes: Any
     """``(outputs, parameters, lanes)`` half-derivatives of those sums."""
+    rotated: Any
+    """One output's slopes in the layers' bases. Both have spare room for one more unit."""
 
 
 class Signals(NamedTuple):
     """Trials, which all threads share."""
 
     n_trials: int
+    n_blocks: int
     n_times: int
     packed: bool
     x: Any
@@ -74,13 +82,32 @@ class Signals(NamedTuple):
 
 
 @kernel
-def fold(net: Network, weights: Pointer) -> None:
-    """Prepare these weights for ``run_block``."""
+def set_weights(net: Network, position: Pointer) -> None:
+    """Make the network the one at this position in its ``Coordinates``."""
     for layer in range(net.n_layers):
-        inputs, units, first = net.sizes[layer] + 1, net.sizes[layer + 1], net.weights_at[layer]
+        n, units, first = net.sizes[layer] + 1, net.sizes[layer + 1], net.weights_at[layer]
+        basis = at(net.bases, net.bases_at[layer])
         for i in range(units):
-            for k in range(inputs):
-                net.folded[first + k * units + i] = _MINUS_LOG2_E * weights[first + i * inputs + k]
+            for k in range(n):
+                weight = 0.0
+                for j in range(n):
+                    weight += position[first + i * n + j] * basis[k * n + j]
+                net.weights[first + i * n + k] = weight
+                net.folded[first + k * units + i] = _MINUS_LOG2_E * weight
+
+
+@kernel
+def rotate_slopes(net: Network, output: int) -> Pointer:
+    """Return one output's slopes with respect to the position, not the weights."""
+    for layer in range(net.n_layers):
+        n, pairs = net.sizes[layer] + 1, (net.sizes[layer + 1] + 1) // 2
+        first, row = net.weights_at[layer] * LANES, n * LANES
+        b = at(net.slopes, output * net.n_params * LANES + first)
+        # An odd number of units runs one over, into the next layer's place or the spare room.
+        for j in range(0, n, PRODUCT_ROWS):
+            a, c = at(net.bases, net.bases_at[layer] + j), at(net.rotated, first + j * LANES)
+            set_product(min(PRODUCT_ROWS, n - j), pairs, n, a, n, b, LANES, row, c, LANES, row, c)
+    return net.rotated
 
 
 @kernel
@@ -108,7 +135,7 @@ def _forward(net: Network, x: Pointer, pairs: int) -> None:
 
 
 @kernel
-def _backward(net: Network, weights: Pointer, x: Pointer, pairs: int, slopes: Pointer) -> None:
+def _backward(net: Network, x: Pointer, pairs: int, slopes: Pointer) -> None:
     """Carry the last layer's deltas down, and add each layer's share to ``slopes``."""
     stride = net.stride
     for layer in range(net.n_layers - 1, -1, -1):
@@ -124,7 +151,7 @@ def _backward(net: Network, weights: Pointer, x: Pointer, pairs: int, slopes: Po
             i += rows
         i = 0
         while layer and i < inputs:
-            rows, a = _share(inputs - i, PRODUCT_ROWS), at(weights, first + i)
+            rows, a = _share(inputs - i, PRODUCT_ROWS), at(net.weights, first + i)
             c, activity = at(net.deltas, net.units_at[layer - 1] + i * LANES), at(below, i * LANES)
             layer_backward(
                 rows, pairs, units, a, inputs + 1, deltas, LANES, stride, c, LANES, stride, activity
@@ -147,8 +174,8 @@ def _span(net: Network, signals: Signals, block: int, start: int, count: int) ->
 
 
 @kernel
-def run_block(net: Network, signals: Signals, weights: Pointer, block: int, slopes: bool) -> None:
-    """Fill ``net.squares``, and ``net.slopes`` if asked. ``fold`` must have seen the weights."""
+def run_block(net: Network, signals: Signals, block: int, slopes: bool) -> None:
+    """Fill ``net.squares``, and ``net.slopes`` if asked."""
     outputs, last = net.sizes[net.n_layers], net.units_at[net.n_layers - 1]
     clear(net.squares, outputs * LANES)
     if slopes:
@@ -169,4 +196,4 @@ def run_block(net: Network, signals: Signals, weights: Pointer, block: int, slop
                 store(net.deltas, t * net.stride + here, delta)
             store(net.squares, output * LANES, squares)
             if slopes:
-                _backward(net, weights, x, pairs, at(net.slopes, output * net.n_params * LANES))
+                _backward(net, x, pairs, at(net.slopes, output * net.n_params * LANES))

@@ -128,6 +128,7 @@ layer_forward = _product(
 """``extra`` is the bias. Weights and bias come multiplied by ``-log2(e)``."""
 layer_backward = _product(lambda *_: FLOATS(0.0), _times_slope)
 """``extra`` is the activity whose logistic slope scales the result."""
+set_product = _product(lambda *_: FLOATS(0.0), lambda _, value, __: value)
 add_product = _product(lambda emit, c, _: emit.load(c), lambda _, value, __: value)
 subtract_product = _product(lambda emit, c, _: emit.load(c), lambda _, value, __: value, sign=-1)
 

@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.optim.flat import FlatOptimizer
-from bistable_dl.optim.options import FIRST_DAMPING, MAX_DAMPING, RULES
+from bistable_dl.optim.options import FIRST_DAMPING, MAX_DAMPING
 from bistable_dl.optim.steps import damped_step, linearise, next_damping
 
 _ROWS_AT_ONCE = 32
@@ -48,7 +48,7 @@ class LevenbergMarquardt(FlatOptimizer):
         patience: int | None = None,
     ) -> None:
         check_number("damping", damping, above=0, below=MAX_DAMPING)
-        check_choice("rule", rule, RULES)
+        check_choice("rule", rule, ("gain_ratio", "plain"))
         check_number("weight_decay", weight_decay, at_least=0)
         check_number("patience", patience, at_least=1, integer=True, optional=True)
         super().__init__(params, {"rule": rule, "weight_decay": weight_decay, "patience": patience})
@@ -111,10 +111,10 @@ class LevenbergMarquardt(FlatOptimizer):
             )
         system = linearise(jacobian.to(weights)[None], residuals.to(weights)[None])
         damping, growth = weights.new_tensor([[state["damping"]], [state["growth"]]])
-        kept = weights
+        kept, decay = weights, group["weight_decay"]
         try:
             while state["damping"] <= MAX_DAMPING:
-                step, predicted = damped_step(system, weights[None], damping, group["weight_decay"])
+                step, predicted = damped_step(system, weights[None], damping[None], decay)
                 self._assign(weights + step[0])
                 attempt = self._loss(closure()) if step.any() else loss
                 fall = (loss - attempt)[None].to(weights)

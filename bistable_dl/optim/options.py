@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 from bistable_dl.errors import check_choice, check_number
 
-RULES = ("gain_ratio", "plain")
+RULES = ("whitened", "gain_ratio", "plain")
 INITS = ("scaled", "uniform")
 SELECTIONS = ("train", "validation")
 ENGINES = ("auto", "kernel", "torch")
 
-FIRST_DAMPING = 1e-3
+FIRST_DAMPING = 3e-4
+"""Restarts begin with this much for each residual."""
 MIN_DAMPING = 1e-12
 MAX_DAMPING = 1e10
 """A fit that needs more damping than this to lower its loss has converged."""

@@ -3,14 +3,14 @@
 import copy
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from bistable_dl.optim.coordinates import Coordinates
 from bistable_dl.optim.flat import assign
-from bistable_dl.optim.options import StepOptions
+from bistable_dl.optim.options import FIRST_DAMPING, StepOptions
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -26,14 +26,22 @@ class Examples(NamedTuple):
 class Problem:
     """All that the restarts share."""
 
-    sizes: tuple[int, ...]
+    coordinates: Coordinates
     train: Examples
     validation: Examples | None
     options: StepOptions
 
     @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.coordinates.sizes
+
+    @property
     def n_params(self) -> int:
-        return sum((inputs + 1) * units for inputs, units in pairwise(self.sizes))
+        return len(self.coordinates.metric)
+
+    @property
+    def first_damping(self) -> float:
+        return FIRST_DAMPING * self.n_residuals
 
     @property
     def n_residuals(self) -> int:

@@ -14,6 +14,7 @@ from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.models.rms import RMSMLP
 from bistable_dl.optim import batched
 from bistable_dl.optim.checkpoint import Checkpoints
+from bistable_dl.optim.coordinates import Coordinates, Moments
 from bistable_dl.optim.options import ENGINES, INITS, SELECTIONS, StepOptions
 from bistable_dl.optim.outcome import Examples, Finished, Problem, RestartFit
 from bistable_dl.optim.starts import starter
@@ -34,7 +35,7 @@ def fit_restarts(
     patience: int | None = None,
     select: str = "train",
     error_goal: float = 1e-4,
-    rule: str = "gain_ratio",
+    rule: str = "whitened",
     init: str = "scaled",
     engine: str = "auto",
     memory_mb: float | None = None,
@@ -103,7 +104,12 @@ def fit_restarts(
     engine = _choose_engine(engine, like)
     train = _examples(model, "training", x, targets)
     held_out = None if validation is None else _examples(model, "validation", *validation)
-    problem = Problem(model.sizes, train, held_out, options)
+    moments = Moments.of(train.x)
+    whiten = rule == "whitened"
+    coordinates = (
+        Coordinates.whitened(model.sizes, moments) if whiten else Coordinates.plain(model.sizes)
+    )
+    problem = Problem(coordinates, train, held_out, options)
 
     record = Finished.starting(
         torch.arange(restarts), torch.empty(restarts, problem.n_params, dtype=like.dtype), max_iter
@@ -124,10 +130,15 @@ def fit_restarts(
     report(len(done), restarts)
     if pending := [restart for restart in range(restarts) if restart not in done]:
         memory = 1e6 * (memory_mb or (256 if like.device.type == "cpu" else 2048))
-        start = starter(init, model.sizes, train.x, seed)
+        start = starter(init, model.sizes, moments, seed)
+        batches = _engine(engine)(
+            problem, pending, lambda i: coordinates.from_model(start(i)), memory
+        )
         try:
-            with closing(_engine(engine)(problem, pending, start, memory)) as batches:
+            with closing(batches):
                 for finished in batches:
+                    for row in finished.weights.numpy():
+                        row[:] = coordinates.to_model(row)
                     collect(finished)
                     if store:
                         store.add(finished)

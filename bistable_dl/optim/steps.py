@@ -14,7 +14,7 @@ from bistable_dl.optim.options import MIN_DAMPING
 class Linearised(NamedTuple):
     """The normal equations at some weights; each field has the batch first.
 
-    With fewer residuals than parameters, ``gram`` is ``J J'``. Otherwise it is ``J' J``, and
+    With fewer residuals than parameters, ``gram`` is empty. Otherwise it is ``J' J``, and
     ``jacobian`` and ``residuals`` are empty, since they are not needed again.
     """
 
@@ -30,41 +30,41 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def linearise(jacobian: Tensor, residuals: Tensor) -> Linearised:
-    """Form the smaller normal system from ``(batch, n, p)`` and ``(batch, n)``."""
+    """Keep what the smaller normal system needs of ``(batch, n, p)`` and ``(batch, n)``."""
     gradient = times(jacobian.mT, residuals)
     if jacobian.shape[1] < jacobian.shape[2]:
-        return Linearised(jacobian @ jacobian.mT, gradient, jacobian, residuals)
+        return Linearised(jacobian[:, :0], gradient, jacobian, residuals)
     return Linearised(jacobian.mT @ jacobian, gradient, jacobian[:, :0], residuals[:, :0])
 
 
 def damped_step(
     system: Linearised, weights: Tensor, damping: Tensor, decay: float
 ) -> tuple[Tensor, Tensor]:
-    """Solve ``(J'J + (decay + damping) I) step = -(J'r + decay w)``.
+    """Solve ``(J'J + diag(decay + damping)) step = -(J'r + decay w)``.
 
-    Returns the step and the fall in loss that the linear model predicts. Where the
-    factorisation fails the step is zero, which no one accepts, so the damping rises.
+    ``damping`` is ``(batch, 1)``, or has a column for each parameter. Returns the step and the
+    fall in loss that the linear model predicts. Where the factorisation fails the step is zero,
+    which is never accepted, so the damping rises.
     """
-    ridge = (damping + decay).to(weights.dtype).unsqueeze(1)
-    matrix = system.gram.clone()
-    matrix.diagonal(dim1=1, dim2=2).add_(ridge)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    gradient = system.gradient + decay * weights
+    ridge, gradient = damping + decay, system.gradient + decay * weights
     if system.jacobian.shape[1]:
-        # The push-through identity, arranged so that nothing is divided by a small damping.
+        # The push-through identity: a system with a row for each residual gives the same step.
+        scaled = system.jacobian / ridge.unsqueeze(1)
         shrink = decay / ridge * weights
         rhs = system.residuals - times(system.jacobian, shrink)
-        step = -shrink - times(system.jacobian.mT, _solve(factor, rhs))
+        solution, failed = _solve(scaled @ system.jacobian.mT, 1.0, rhs)
+        step = -shrink - times(scaled.mT, solution)
     else:
-        step = -_solve(factor, gradient)
+        step, failed = _solve(system.gram.clone(), ridge, -gradient)
     step = torch.where(((failed == 0) & step.isfinite().all(1)).unsqueeze(1), step, 0)
-    return step, damping * step.square().sum(1) - (step * gradient).sum(1)
+    return step, (step * (damping * step - gradient)).sum(1)
 
 
-def _solve(factor: Tensor, rhs: Tensor) -> Tensor:
+def _solve(matrix: Tensor, ridge: Tensor | float, rhs: Tensor) -> tuple[Tensor, Tensor]:
+    matrix.diagonal(dim1=1, dim2=2).add_(ridge)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
     half = torch.linalg.solve_triangular(factor, rhs.unsqueeze(-1), upper=False)
-    solution: Tensor = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    return solution.squeeze(-1)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1), failed
 
 
 def next_damping(
