@@ -3,12 +3,24 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import mne
-import pandas as pd
+from bistable_dl.errors import InputError, check_choice, check_number
+from bistable_dl.io.units import UNITS, parse_unit
+
+if TYPE_CHECKING:
+    import mne
+    import pandas as pd
+
+EVENT_ORIGINS = ("annotations", "triggers", "events_tsv", "log")
+TIME_UNITS = ("s", "ms", "us", "samples")
+CHANNEL_TYPES = (
+    *("eeg", "mag", "grad", "ref_meg", "seeg", "ecog", "dbs"),
+    *("eog", "ecg", "emg", "stim", "misc"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +29,87 @@ class ReadOptions:
 
     unit: str | None = None
     sfreq: float | None = None
-    event_channel: str | None = None
+    channel_names: Mapping[str, str] | Sequence[str] | None = None
+    channel_types: Mapping[str, str] | str | None = None
+    ctf_grade: int = 3
+
+    events_from: str | Sequence[str] | None = None
+    event_channel: str | Sequence[str] | None = None
+    event_mask: int | None = None
+    event_polarity: str | None = None
+    event_threshold: float | None = None
+    event_settle: int | None = None
+
+    log: str | None = None
+    log_events: str | int | Sequence[str | int] | None = None
+    log_tolerance: float = 0.05
+    label_column: str | int | None = None
+    time_column: str | None = None
+    time_unit: str | None = None
+    code_column: str | None = None
+    block_column: str | None = None
+    subject_column: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None
+
+    def __post_init__(self) -> None:
+        self._check_signals()
+        self._check_events()
+        self._check_tables()
+
+    def _check_signals(self) -> None:
+        if self.unit is not None and parse_unit(str(self.unit)) is None:
+            check_choice("data.unit", self.unit, UNITS)
+        check_number("data.sfreq", self.sfreq, at_least=1, at_most=1e6, optional=True)
+        check_choice("data.ctf_grade", self.ctf_grade, (0, 1, 2, 3))
+        if not isinstance(self.channel_names, Mapping | list | tuple | None):
+            raise InputError(
+                f"data.channel_names={self.channel_names!r} must list every channel's name, or "
+                "map old names to new ones, such as 'data.channel_names={EXG1:VEOG}'."
+            )
+        types = self.channel_types
+        for kind in types.values() if isinstance(types, Mapping) else [types]:
+            check_choice("data.channel_types", kind, (None, *CHANNEL_TYPES))
+
+    def _check_events(self) -> None:
+        for origin in several(self.events_from):
+            check_choice("data.events_from", origin, EVENT_ORIGINS)
+        if self.log is None and "log" in several(self.events_from):
+            raise InputError("data.events_from=log needs data.log, such as 'data.log=*.csv'.")
+        for key in ("event_channel", "log_events"):
+            value = getattr(self, key)
+            if not all(isinstance(name, str | int) for name in several(value)):
+                raise InputError(f"data.{key}={value!r} must be a name or a list of names.")
+        check_number(
+            "data.event_mask", self.event_mask, above=0, below=2**32, integer=True, optional=True
+        )
+        check_choice("data.event_polarity", self.event_polarity, (None, "high", "low"))
+        check_number("data.event_threshold", self.event_threshold, optional=True)
+        check_number(
+            "data.event_settle", self.event_settle, at_least=0, integer=True, optional=True
+        )
+
+    def _check_tables(self) -> None:
+        columns = ("label_column", "time_column", "code_column", "block_column", "subject_column")
+        for key in ("log", "sheet", "encoding", *columns):
+            if not isinstance(value := getattr(self, key), str | int | Path | None) or value == "":
+                raise InputError(f"data.{key}={value!r} must be one name, or null.")
+        check_number("data.log_tolerance", self.log_tolerance, above=0)
+        check_choice("data.time_unit", self.time_unit, (None, *TIME_UNITS))
+        check_choice("data.decimal", self.decimal, (None, "point", "comma"))
+        try:
+            "".encode(str(self.encoding or "utf-8"))
+        except LookupError:
+            raise InputError(
+                f"data.encoding={self.encoding!r} is not known. Use a Python codec's name, such as "
+                "utf-8, utf-16, cp1252, cp1251 or shift_jis."
+            ) from None
+
+
+def several(value: Any) -> list[Any]:
+    """Return a setting that may be null, one value or a list as a list."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
 @dataclass

@@ -1,0 +1,73 @@
+"""One spelling for each channel, and the type that a name gives away."""
+
+import re
+import unicodedata
+from functools import cache
+
+import mne
+
+TEMPLATE = "fsaverage_1005"
+
+_RENAMED = {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
+_COMMON_REFERENCE = re.compile(r"[-_:\s]+(ref|le|ar|av|avg|avr|car|org)$", re.IGNORECASE)
+_TYPE_PREFIX = re.compile(r"(eeg|eog|ecg|ekg|emg|pol)[\s_.:-]+(?=\S)", re.IGNORECASE)
+_NUMBERED = re.compile(r"(meg|eeg|sti|misc|eog|ecg|emg|ag)[\s_]*(\d+)", re.IGNORECASE)
+_CTF_SERIAL = re.compile(r"(M[LRZ][CFOPT]\d\d|[BGPQR][GPQR]?\d\d?|EEG\d{3})-\d{3,4}")
+_TYPES = {
+    "eog": r".*eog.*|[lr]oc(-.*)?|[hv]eo[lru]?",
+    "ecg": r".*e[ck]g.*",
+    "emg": r".*emg.*|chin\d?",
+    "stim": r"(status|trig(gers?)?|markers?|events?|stim|sti)[\s_]*\d*",
+    "misc": (
+        r"(exg|erg|gsr|eda|aux|misc|dc|adc|bio|ppg|plet|pleth|pulse|resp|temp|photo|diode|audio"
+        r"|sao2|spo2|battery|counter)([\s_-].*|\d*)|(acc|accel|gyro?)[\s_-]*[xyz\d]?"
+        r"|[xyz]_dir|pol\s.*"
+    ),
+}
+
+
+@cache
+def electrode_names() -> dict[str, str]:
+    """Return the 10-05 electrodes, and those on the ears, by their lower-case names."""
+    names = [*mne.channels.make_standard_montage(TEMPLATE).ch_names, "A1", "A2", "M1", "M2"]
+    return {name.lower(): name for name in names} | _RENAMED
+
+
+def _electrode(text: str) -> str | None:
+    """Spell an electrode, or both ends of a bipolar pair."""
+    ends = [electrode_names().get(end.strip(" .").lower()) for end in text.split("-")]
+    return "-".join(map(str, ends)) if all(ends) and len(ends) <= 2 else None
+
+
+def standard_name(name: str) -> str:
+    """Return the one spelling of a channel: ``EEG FP1-REF`` is ``Fp1``, and ``T3`` is ``T7``.
+
+    A bipolar name keeps both its ends, and a name that is not recognised is only trimmed.
+    """
+    text = " ".join(unicodedata.normalize("NFC", str(name)).replace("\x00", " ").split())
+    if serial := _CTF_SERIAL.fullmatch(text):
+        return serial[1]
+    short = _COMMON_REFERENCE.sub("", text.rstrip(". ")) or text
+    if numbered := _NUMBERED.fullmatch(short):
+        return numbered[1].upper() + numbered[2]
+    prefix = _TYPE_PREFIX.match(short)
+    if prefix and prefix[1].lower() == "eeg":
+        return _electrode(short[prefix.end() :]) or standard_name(short[prefix.end() :])
+    if prefix and type_from_name(rest := short[prefix.end() :]) in ("eog", "ecg", "emg"):
+        return rest.upper()
+    if re.fullmatch(r"\w?(eog|e[ck]g|emg)\w?", short, re.IGNORECASE):
+        return short.upper()
+    return _electrode(short) or short
+
+
+def type_from_name(name: str) -> str | None:
+    """Return the type of a channel whose name shows that it is not brain signal."""
+    matches = (kind for kind, form in _TYPES.items() if re.fullmatch(form, name, re.IGNORECASE))
+    return next(matches, None)
+
+
+def meg_type_from_name(name: str) -> str | None:
+    """Return the MNE type of a Neuromag, CTF, KIT or 4D sensor, for files without sensor data."""
+    if re.fullmatch(r"MEG\d{3}[23]", name):
+        return "grad"
+    return "mag" if re.fullmatch(r"MEG\d{3}1?|M[LRZ][CFOPT]\d\d|AG\d{3}", name) else None

@@ -1,0 +1,123 @@
+"""Finding each recording of a study once, without reading any signal."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bistable_dl.errors import InputError, listing, suggestion
+from bistable_dl.io import bids, formats
+from bistable_dl.io.identifiers import identify, is_hidden, same_id, stem_of
+from bistable_dl.io.reading import FileSource
+from bistable_dl.io.recording import Source, several
+from bistable_dl.trials import natural_key
+
+
+def find_sources(
+    path: str | Path,
+    subject_pattern: str | None = None,
+    subjects: str | int | Sequence[str | int] | None = None,
+) -> list[Source]:
+    """Return the recordings in a folder, a BIDS root, a glob or one file, in natural order."""
+    root, files = find_files(path)
+    named = Path(path).expanduser().exists() and len(files) == 1 and files[0].parent == root
+    recordings = formats.recordings_among(files, named and Path(path).name == files[0].name)
+    if not recordings:
+        kinds = Counter(file.suffix.lower() or file.name for file in files)
+        raise InputError(
+            f"data.path={path} holds no recording. Found: "
+            f"{listing(f'{count} {kind}' for kind, count in kinds.most_common())}. "
+            f"Readable: {listing(formats.FORMATS, 40)}."
+        )
+    _refuse_twins(recordings)
+    crowd = Counter(file.parent for file in recordings)
+    sources = []
+    for file in recordings:
+        ids = identify(file, root, None if subject_pattern is None else str(subject_pattern))
+        name = file.relative_to(root).as_posix()
+        # One file picked out of a folder says nothing about what else is there.
+        alone = crowd[file.parent] == 1 and Path(path).expanduser().is_dir()
+        source = FileSource(name=name, path=file, root=root, alone=alone, **ids)
+        parts = formats.format_of(file).subjects(file)
+        sources += [
+            replace(source, name=f"{name}#{subject}", subject=subject, part=part)
+            for part, subject in enumerate(parts)
+        ] or [source]
+    sources.sort(key=lambda s: [natural_key(x) for x in (s.subject, s.session, s.run, s.name)])
+    return list(sources if subjects is None else _of_subjects(sources, several(subjects)))
+
+
+def find_files(path: str | Path) -> tuple[Path, list[Path]]:
+    """Return the folder that names are relative to, and every file that the path covers."""
+    given = Path(path).expanduser()
+    if given.is_dir() and not formats.is_folder_format(given):
+        root, found = given, [given]
+    elif given.exists():
+        root, found = given.parent, [given]
+    else:
+        fixed = next((i for i, part in enumerate(given.parts) if re.search(r"[*?\[]", part)), -1)
+        root = Path(*given.parts[:fixed])
+        matches = map(Path, glob.iglob(str(given), recursive=True))  # noqa: PTH207
+        found = [m for m in matches if not any(map(is_hidden, m.relative_to(root).parts))]
+        if not found:
+            raise InputError(f"data.path={path} does not exist, and matches no file.")
+    visited: set[Path] = set()
+    files = sorted((file for item in found for file in _walk(item, visited)), key=_order)
+    # A link to a recording is that recording.
+    return root, list({file.resolve(): file for file in reversed(files)}.values())[::-1]
+
+
+def _order(file: Path) -> Any:
+    return file.is_symlink(), natural_key(file.as_posix())
+
+
+def _walk(path: Path, visited: set[Path]) -> Iterator[Path]:
+    if not path.is_dir() or formats.is_folder_format(path):
+        yield path
+        return
+    if path.resolve() in visited:
+        return
+    visited.add(path.resolve())
+    try:
+        names = sorted(os.listdir(path))  # noqa: PTH208
+    except OSError as error:
+        raise InputError(f"Cannot list {path}: {error.strerror}.") from error
+    if bids.is_root(path):
+        names = [name for name in names if name.startswith("sub-") and name != "sub-emptyroom"]
+    if "run.json" in names and "config.yaml" in names:
+        return
+    for name in names:
+        if not is_hidden(name) and not bids.is_not_a_recording(name):
+            yield from _walk(path / name, visited)
+
+
+def _refuse_twins(recordings: Sequence[Path]) -> None:
+    """A recording and its export would put the same trials on both sides of a split."""
+    seen: dict[Path, Path] = {}
+    for file in recordings:
+        key = file.with_name(re.sub(r"[-_](raw|epo)$", "", stem_of(file)) or file.name)
+        if (first := seen.setdefault(key, file)) != file:
+            ending = file.name[len(key.name) :]
+            raise InputError(
+                f"{first} and {file.name} look like one recording saved twice. Choose one kind "
+                f"with a glob, such as 'data.path=FOLDER/**/*{ending}'."
+            )
+
+
+def _of_subjects(sources: Sequence[FileSource], wanted: Sequence[Any]) -> list[FileSource]:
+    present, kept = list(dict.fromkeys(source.subject for source in sources)), set()
+    for subject in map(str, wanted):
+        if len(same := same_id(subject, present)) != 1:
+            problem = f"could be {listing(same)}" if same else "is not in the study"
+            raise InputError(
+                f"data.subjects: {subject!r} {problem}.{suggestion(subject, present)} The "
+                f"subjects are: {listing(present, 40)}."
+            )
+        kept.add(same[0])
+    return [source for source in sources if source.subject in kept]

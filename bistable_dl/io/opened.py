@@ -1,0 +1,98 @@
+"""What a format's reader hands over, before names, units and events are put in order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+import psutil
+from numpy.typing import ArrayLike, NDArray
+
+from bistable_dl.errors import InputError
+from bistable_dl.io.cache import size_text
+
+Signals = mne.io.BaseRaw | mne.BaseEpochs
+
+
+class SettingNeededError(InputError):
+    """A file is ambiguous, and ``settings`` holds the ``data.`` values most likely to settle it."""
+
+    def __init__(self, message: str, **settings: Any) -> None:
+        super().__init__(message)
+        self.settings = settings
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Converts between real time and stored time, for a recording that was paused.
+
+    Each unbroken stretch starts at ``real`` seconds, which is ``stored`` seconds into the samples.
+    """
+
+    real: NDArray[np.float64]
+    stored: NDArray[np.float64]
+
+    def to_real(self, times: ArrayLike) -> NDArray[np.float64]:
+        times = np.asarray(times, dtype=float)
+        stretch = np.maximum(np.searchsorted(self.stored, times + 1e-9) - 1, 0)
+        return times + (self.real - self.stored)[stretch]
+
+    def to_stored(self, times: ArrayLike, closing: bool = False) -> NDArray[np.float64]:
+        """Times inside a pause come back as NaN or, if ``closing``, as the time of its seam."""
+        times = np.asarray(times, dtype=float)
+        stretch = np.maximum(np.searchsorted(self.real, times + 1e-9) - 1, 0)
+        stored = times - (self.real - self.stored)[stretch]
+        seam = np.append(self.stored[1:], np.inf)[stretch]
+        return np.where(stored < seam - 1e-9, stored, seam if closing else np.nan)
+
+
+@dataclass
+class Opened:
+    """A file's signals as its reader gave them. Channels go by their position.
+
+    ``scales`` is what the reader took one stored unit to be, in volts or tesla, and ``stated``
+    is what the file says it is, where the reader got that wrong. ``events`` replaces the
+    annotations (or the epochs' names) and is in real time. ``stored`` returns a trigger
+    channel's own numbers, and ``trigger_lines`` are analog channels that are a code's bits.
+    ``event_columns`` says that the user's trigger channels held words, and are in ``events``.
+    """
+
+    signals: Signals
+    notes: list[str] = field(default_factory=list)
+    scales: float | NDArray[np.float64] = 1.0
+    stated: dict[int, float] = field(default_factory=dict)
+    events: pd.DataFrame | None = None
+    clock: Clock | None = None
+    stored: Callable[[int], NDArray[Any]] | None = None
+    trigger_lines: list[int] = field(default_factory=list)
+    status_word: bool = False
+    marks_first_sample: bool = False
+    event_columns: bool = False
+
+
+def extent(signals: Signals) -> int:
+    """Return the number of samples of one channel."""
+    epoched = isinstance(signals, mne.BaseEpochs)
+    return int(len(signals.events) * len(signals.times) if epoched else signals.n_times)
+
+
+def check_fits(path: Path | str, n_bytes: float) -> None:
+    """Refuse a file that has to be read whole, and cannot be."""
+    if n_bytes > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"{path} has to be read whole, which takes {size_text(n_bytes)} of memory, and "
+            f"{size_text(free)} is free. Split it, or use a machine with more memory."
+        )
+
+
+def false_claim(path: Path | str, claim: str, n_bytes: float, held: float) -> InputError:
+    """Return the error for a header that promises more than the file holds."""
+    return InputError(
+        f"{path}: its header claims {claim}, which would take {size_text(float(n_bytes))}, but "
+        f"there is {size_text(held)}. The file is cut short or damaged; copy or export it again."
+    )

@@ -1,0 +1,120 @@
+"""From a file, or from MNE's objects, to a ``Recording``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mne
+
+from bistable_dl.errors import InputError
+from bistable_dl.io import bids, calibration
+from bistable_dl.io.events import EventFiles, gather_events, own_events
+from bistable_dl.io.formats import format_of
+from bistable_dl.io.identifiers import stem_of
+from bistable_dl.io.log_files import find_log
+from bistable_dl.io.opened import Opened, Signals, extent, false_claim
+from bistable_dl.io.recording import ReadOptions, Recording, Source
+
+# No format packs samples this tightly, though gzip and skipped buffers come some way.
+MOST_SAMPLES_PER_BYTE = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileSource(Source):
+    """A recording on disk, below the study's folder ``root``.
+
+    ``part`` tells the recordings of one file apart, and ``alone`` says that its folder holds no
+    other recording.
+    """
+
+    path: Path
+    root: Path
+    part: int | None = None
+    alone: bool = True
+
+    def files(self, options: ReadOptions) -> tuple[Path, ...]:
+        with _naming(self.path):
+            tables = self._event_files(options)
+            files = [*format_of(self.path).files(self.path), *bids.sidecars(self.path).values()]
+        return tuple(dict.fromkeys(filter(None, [*files, tables.events_tsv, tables.log])))
+
+    def identity(self) -> dict[str, Any]:
+        return {} if self.part is None else {"part": self.part}
+
+    def read(self, options: ReadOptions) -> Recording:
+        with _naming(self.path):
+            form = format_of(self.path)
+            opened = form.open(self.path, options, self.part)
+            _check_size(opened.signals, form.files(self.path))
+            bids.apply_sidecars(opened, self.path, options)
+            recording = _finish(opened, options, self._event_files(options), self.path)
+        for name, value in bids.entities(self.path).items():
+            if name not in recording.events:
+                recording.events[name] = value
+        return recording
+
+    def _event_files(self, options: ReadOptions) -> EventFiles:
+        beside = self.path.with_name(f"{stem_of(self.path)}_events.tsv")
+        events = bids.sidecars(self.path).get("events") or (beside if beside.is_file() else None)
+        if options.log is None:
+            return EventFiles(self, events)
+        log = find_log(str(options.log), self.path, self.root, self, self.alone)
+        return EventFiles(self, None if log == events else events, log)
+
+
+def recording_from_mne(signals: Signals, options: ReadOptions | None = None) -> Recording:
+    """Return a copy of ``Raw`` or ``Epochs`` with standard names and types, and its events."""
+    if not isinstance(signals, Signals):
+        raise InputError(f"Expected MNE's Raw or Epochs, not {type(signals).__name__}.")
+    with mne.use_log_level("error"):
+        copy = signals.copy()
+        opened = Opened(copy.drop_bad() if isinstance(copy, mne.BaseEpochs) else copy)
+        return _finish(opened, options or ReadOptions(), EventFiles(), "The recording")
+
+
+def _finish(opened: Opened, options: ReadOptions, files: EventFiles, label: Any) -> Recording:
+    if not extent(opened.signals):
+        raise InputError("It holds no samples.")
+    if opened.events is None:
+        opened.events = own_events(opened.signals)
+    calibration.set_names(opened, options)
+    calibration.set_types(opened, options)
+    calibration.set_helmet(opened, options)
+    calibration.set_rate(opened, options, label)
+    calibration.set_units(opened, options, label)
+    calibration.check_amplitudes(opened, options)
+    events = gather_events(opened, options, files)
+    return Recording(opened.signals, events, list(dict.fromkeys(opened.notes)))
+
+
+def _check_size(signals: Signals, files: list[Path]) -> None:
+    inside = [file for path in files for file in (path.rglob("*") if path.is_dir() else [path])]
+    held = sum(file.stat().st_size for file in inside)
+    count = len(signals.ch_names) * extent(signals)
+    if count > MOST_SAMPLES_PER_BYTE * held:
+        claim = f"{len(signals.ch_names):,} channels of {extent(signals):,} samples"
+        raise false_claim(files[0], claim, 2 * count, held)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Make every failure an ``InputError`` that names the file, since readers raise anything."""
+    try:
+        with mne.use_log_level("error"):
+            yield
+    except InputError as error:
+        if str(path.parent) not in str(error) or path.parent == Path():
+            named = str(error).startswith(str(path))
+            error.args = (str(error) if named else f"{path}: {error}",)
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:300].rstrip(".") or "its content is not as expected"
+        raise InputError(
+            f"{path} cannot be read as {format_of(path).name} ({type(error).__name__}: {reason}). "
+            "If it is not a recording, narrow data.path with a glob; if it is damaged, copy or "
+            "export it again."
+        ) from error

@@ -1,0 +1,205 @@
+"""How a table is laid out in its file: encoding, separator, and the row with the header."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import statistics
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bistable_dl.errors import InputError, listing
+from bistable_dl.io.cells import MISSING, clean, column_name, is_number
+from bistable_dl.io.columns import is_known_column, split_unit
+from bistable_dl.io.opened import check_fits
+
+Row = tuple[int, list[str]]
+"""A row's number in its file, from 1, and its cells."""
+
+HEAD_BYTES = 2**20
+HEAD_ROWS = 200
+SEPARATORS = ("\t", ";", "|", ",", " ")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``names`` is the header, or empty when there is none; the data start at row ``first``."""
+
+    names: list[str]
+    first: int
+    width: int
+    separator: str = ""
+    encoding: str = ""
+
+
+def is_workbook(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    return start == b"PK\x03\x04"
+
+
+def find_encoding(path: Path, given: str | None, whole: bool = True) -> str:
+    """Return what the file marks, else what was given, else UTF-8 if it fits, else cp1252."""
+    with path.open("rb") as file:
+        chunk = file.read(HEAD_BYTES)
+        if marked := next((name for mark, name in _MARKS.items() if chunk.startswith(mark)), None):
+            return marked
+        if given:
+            return given
+        even, odd = chunk[0:2000:2].count(0), chunk[1:2000:2].count(0)
+        if max(even, odd) > min(len(chunk), 2000) / 8 and min(even, odd) < max(even, odd) / 4:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while chunk:
+                decoder.decode(chunk)
+                chunk = file.read(HEAD_BYTES) if whole else b""
+        except UnicodeDecodeError:
+            return "cp1252"
+    return "utf-8"
+
+
+def text_layout(path: Path, encoding: str) -> Layout:
+    """Find the separator and the header from the start of a text file."""
+    with path.open(encoding=encoding, errors="replace") as file:
+        head = file.read(HEAD_BYTES)
+    if len(head) == HEAD_BYTES and "\n" in head:
+        head = head[: head.rindex("\n")]
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', head, re.IGNORECASE)
+    for separator in [declared[1]] if declared else SEPARATORS:
+        rows = _head(split_rows(io.StringIO(head), separator))
+        later = [cells for _, cells in rows[len(rows) // 2 :]]
+        if 2 * sum(len(cells) > 1 for cells in later) <= len(later):
+            continue
+        names, first, width = _header(rows)
+        # Spaces separate nothing in a single column of phrases.
+        if separator != " " or all(len(cells) == width for cells in later):
+            return Layout(names, first, width, separator, encoding)
+    rows = _head(split_rows(io.StringIO(head), "\t"))
+    return Layout(*_header(rows), "\t", encoding)
+
+
+def split_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
+    """Yield every row that has content and is not a comment."""
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    number = 1
+    while True:
+        try:
+            cells = [clean(cell) for cell in next(reader)]
+        except StopIteration:
+            return
+        except csv.Error:
+            # Only a quote that never closes gets here; it is reported as a row that is too long.
+            cells = ["an unclosed quote"] * 1000
+        remark = cells and re.match(r"#(?!n/a)|sep=|%\s", cells[0], re.IGNORECASE)
+        if any(cells) and not (remark and (separator == " " or not any(cells[1:]))):
+            yield number, cells
+        number = reader.line_num + 1
+
+
+def workbook_rows(path: Path, sheet: str | int | None, notes: list[str]) -> list[Row]:
+    """Return the rows of a worksheet as text, with formulas at their saved values."""
+    import openpyxl
+
+    with path.open("rb") as file:
+        try:
+            check_fits(path, 10 * sum(part.file_size for part in zipfile.ZipFile(file).infolist()))
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            sheets = {page.title: _sheet_rows(page) for page in book.worksheets}
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{path} cannot be read as an .xlsx workbook: {error}.") from error
+    if sheet is not None:
+        named = [title for title in sheets if column_name(title) == column_name(sheet)]
+        if not named and isinstance(sheet, int) and 1 <= sheet <= len(sheets):
+            named = [list(sheets)[sheet - 1]]
+        if not named:
+            raise InputError(f"data.sheet={sheet!r} is not in {path}, which has {listing(sheets)}.")
+        return sheets[named[0]]
+    tables = [title for title, rows in sheets.items() if sum(len(row) > 1 for _, row in rows) > 1]
+    if len(tables) > 1:
+        raise InputError(f"{path} has tables on sheets {listing(tables)}. Name one in data.sheet.")
+    title = tables[0] if tables else max(sheets, key=lambda title: len(sheets[title]))
+    if sum(map(bool, sheets.values())) > 1:
+        notes.append(f"Read the sheet {title!r}; data.sheet chooses another.")
+    return sheets[title]
+
+
+def _sheet_rows(page: Any) -> list[Row]:
+    # A sheet may claim any size, and openpyxl would pad its rows out to that.
+    page.reset_dimensions()
+    rows = []
+    for number, values in enumerate(page.iter_rows(values_only=True), 1):
+        cells = [_cell_text(value) for value in values]
+        if _width(cells):
+            rows.append((number, cells[: _width(cells)]))
+    return rows
+
+
+def _cell_text(value: Any) -> str:
+    text = "" if value is None else clean(str(value))
+    # A fourth decimal keeps 1.234 from looking like a thousand.
+    return text + "0" if isinstance(value, float) and re.search(r"\.\d{3}$", text) else text
+
+
+def rows_layout(rows: Sequence[Row]) -> Layout:
+    return Layout(*_header(_head(rows)))
+
+
+def _head(rows: Iterable[Row]) -> list[Row]:
+    return [row for _, row in zip(range(HEAD_ROWS), rows, strict=False)]
+
+
+def _width(cells: Sequence[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+
+
+def _header(rows: Sequence[Row]) -> tuple[list[str], int, int]:
+    """Return the header's names, the first row of data, and the number of columns."""
+    if not rows:
+        return [], 1, 0
+    filled = [sum(map(bool, cells)) for _, cells in rows]
+    usual = statistics.median_low(filled[len(rows) // 2 :])
+    best, best_score = None, (0, 0)
+    for index, (_, cells) in enumerate(rows[:60]):
+        words = [cell for cell in cells if cell.lower() not in MISSING and not is_number(cell)]
+        known = sum(is_known_column(word) for word in words)
+        wordy = len(words) == filled[index] or (known and index == 0 and filled[index] > 2)
+        # One name may be blank, as above a column of row numbers.
+        score = (filled[index] + 1 >= usual, known + filled[index])
+        if wordy and filled[index] >= min(usual, 2) and score[0] and score > best_score:
+            best, best_score = index, score
+        if best is not None and not wordy and filled[index] >= usual and best_score[1] > usual:
+            break
+    if best is None:
+        first = next(row for row, count in zip(rows, filled, strict=True) if count >= usual)
+        return [], first[0], max(_width(cells) for number, cells in rows if number >= first[0])
+    names = rows[best][1][: _width(rows[best][1])]
+    names[0] = names[0].lstrip("#% ")
+    below = rows[best + 1][1] if best + 1 < len(rows) else []
+    units = [split_unit(f"x ({cell.strip('()[]')})")[1] for cell in below]
+    if any(units) and all(
+        u or c.lower() in {*MISSING, "-"} for u, c in zip(units, below, strict=True)
+    ):
+        units += [None] * len(names)
+        names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=False)]
+        best += 1
+    first = rows[best + 1][0] if best + 1 < len(rows) else rows[best][0] + 1
+    return names, first, len(names)
