@@ -5,10 +5,30 @@ path: null              # a folder, a BIDS root, a glob or one file
 subjects: null          # keep these; null: all
 subject_pattern: null   # a regex that finds the subject in a path
 
-# How to read them
-unit: null              # for files that do not state it, or state it wrongly
+# How to read them; docs/formats.md explains these
+unit: null              # of the stored numbers (uV, mV, V, fT), if a file does not say, or is wrong
 sfreq: null             # likewise, in Hz
-event_channel: null     # the trigger channel or marker column
+channel_names: null     # {old:new}, or every name in order
+channel_types: null     # {name:type}, or one type for all signal channels
+ctf_grade: 3            # CTF recordings are brought to this compensation grade
+events_from: null       # annotations, triggers, events_tsv, log, or a list; null: whatever is there
+event_channel: null     # the trigger channel or marker column; a list of lines is the bits of a code
+event_mask: null        # the bits that count, such as 255
+event_polarity: null    # high or low: the level of an active line
+event_threshold: null   # between an analog line's two levels
+event_settle: null      # samples that lines may take to settle; null: 1 ms, and at least 1
+log: null               # each recording's log: *.csv, or a pattern with {stem}, {subject}, {run}
+log_events: null        # the events that the log's rows, or its blocks, belong to
+log_tolerance: 0.05     # seconds by which a log's times may differ from the triggers'
+label_column: null      # the column that names each event
+time_column: null
+time_unit: null         # s, ms, us or samples; null: what the column's name says, else s
+code_column: null       # the log's trigger codes
+block_column: null      # for a log whose times start again in each block
+subject_column: null    # for a log that holds several subjects
+encoding: null          # of tables that are neither UTF-8 nor UTF-16; null: cp1252
+decimal: null           # point or comma, where 1,234 could mean either
+sheet: null             # of a workbook, by name or number
 
 # Which events are trials
 classes: null           # class -> event(s), such as {left:T1,right:T2}; the first is positive
