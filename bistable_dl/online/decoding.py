@@ -1,0 +1,122 @@
+"""A saved decoder applied to the latest stretch of a stream."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+from numpy.typing import NDArray
+
+from bistable_dl.errors import InputError, listing
+from bistable_dl.io.recording import ReadOptions
+from bistable_dl.online.streams import Layout
+from bistable_dl.preprocessing.alignment import alignment_matrix
+from bistable_dl.trials import Trials
+
+if TYPE_CHECKING:
+    from bistable_dl.training.saved_decoder import SavedDecoder
+
+# Seconds of past that the filters run over; a causal 0.5 Hz high-pass has forgotten by then.
+CONTEXT = 20.0
+_TYPES = ("eeg", "eog", "ecg", "emg", "mag", "grad", "seeg", "ecog", "dbs")
+
+
+class LiveDecoder:
+    """Prepares each trial with the decoder's own recipe, from what has arrived by its end.
+
+    ``lookahead`` waits for that many more seconds. ``differences`` says where the result can
+    differ from that of the whole recording.
+    """
+
+    def __init__(self, saved: SavedDecoder, lookahead: float = 0.0) -> None:
+        if saved.study is None:
+            raise InputError(
+                "This decoder was saved without a study, so it cannot prepare a stream's signal. "
+                "Save it with `bistable-dl train ... export=FILE`."
+            )
+        self._saved, self._trained, self._lookahead = saved, saved.study, lookahead
+        self.classes = tuple(saved.classes)
+        # How the training files were read says nothing about the stream.
+        reading = dataclasses.asdict(ReadOptions())
+        self.study = dataclasses.replace(saved.study, ica=None, align=None, **reading)
+        self.extent = (0, 0, 0)
+        """Samples needed before the stimulus and from it on, and those wanted before that."""
+        self._scatter = np.zeros((len(saved.ch_names),) * 2)
+        self._samples = 0
+
+    def differences(self) -> list[str]:
+        study, notes = self._trained, []
+        if study.phase != "causal" and (study.band or study.notch or study.resample):
+            notes.append(
+                "The decoder was trained with zero-phase filters, which look ahead. Live they see "
+                f"{self._lookahead:g} s past the trial and then its mirror image, so predictions "
+                "can differ from offline ones. Train with data.phase=causal, or raise --lookahead."
+            )
+        if study.ica:
+            notes.append("ICA needs a whole recording, so live trials keep their artifacts.")
+        if study.align:
+            notes.append("Euclidean alignment uses the trials so far, so early ones are rough.")
+        if self._saved.simulated:
+            notes.append("The decoder was trained on simulated data.")
+        return notes
+
+    def attach(self, layout: Layout) -> None:
+        """Check that the signal has what the decoder needs."""
+        saved = self._saved
+        if missing := [name for name in saved.ch_names if name not in layout.ch_names]:
+            raise InputError(
+                f"The decoder needs the channels {listing(missing)}; the signal has "
+                f"{listing(layout.ch_names, 70)}."
+            )
+        scales = dict(zip(layout.ch_names, layout.scales, strict=True))
+        if unknown := [name for name in saved.ch_names if math.isnan(scales[name])]:
+            raise InputError(
+                f"The stream states no unit for {listing(unknown, 5)}, and the decoder needs "
+                "one. Give it with --unit, such as --unit uV."
+            )
+        self._scales = np.nan_to_num(layout.scales, nan=scales[saved.ch_names[0]])[:, None]
+        known = dict(zip(saved.ch_names, saved.info.get_channel_types(), strict=True))
+        types = [
+            known.get(name, "eog" if "eog" in name.lower() else kind if kind in _TYPES else "misc")
+            for name, kind in zip(layout.ch_names, layout.ch_types, strict=True)
+        ]
+        self._info = mne.create_info(list(layout.ch_names), layout.sfreq, types, verbose="error")
+        end = saved.tmin + saved.n_times / saved.sfreq + self._lookahead
+        # One sample of the slower rate to spare at each end, for rounding in the resampling.
+        spare = math.ceil(layout.sfreq / saved.sfreq) if layout.sfreq != saved.sfreq else 0
+        before, after = (math.ceil(max(x, 0) * layout.sfreq) + spare for x in (-saved.tmin, end))
+        self.extent = (before, max(after, 1), round(CONTEXT * layout.sfreq))
+        # A trial of noise loads the libraries and builds the filters, and finds any mismatch.
+        noise = np.random.default_rng(0).normal(size=(len(types), sum(self.extent)))
+        saved.predict_proba(self._trials(1e-5 * noise))
+
+    def _trials(self, signals: NDArray[np.float64]) -> Trials:
+        raw = mne.io.RawArray(signals, self._info, verbose="error")
+        onset = (signals.shape[1] - self.extent[1]) / self._info["sfreq"]
+        return self.study.trials_from(raw, self._saved.ch_names, onsets=[onset])
+
+    def predict(self, window: NDArray[np.float64]) -> dict[str, Any]:
+        """Return the fields of a ``prediction`` entry, for a window that ``extent`` describes."""
+        try:
+            trials = self._trials(window * self._scales)
+        except InputError as error:
+            return {"status": "unusable", "message": str(error)}
+        if self._trained.align:
+            trials = trials.with_data(self._aligned(trials.data))
+        probabilities = self._saved.predict_proba(trials)[0]
+        return {
+            "status": "ok",
+            "predicted": self.classes[int(probabilities.argmax())],
+            "probabilities": dict(zip(self.classes, probabilities.tolist(), strict=True)),
+        }
+
+    def _aligned(self, data: NDArray[np.float32]) -> NDArray[np.float32]:
+        trial = data[0].astype(float)
+        self._scatter += trial @ trial.T
+        self._samples += trial.shape[1]
+        # A stand-in trial with the mean covariance of all so far, which need not be kept.
+        values, vectors = np.linalg.eigh(self._scatter * len(trial) / self._samples)
+        return alignment_matrix([vectors * np.sqrt(values.clip(0))]) @ data
