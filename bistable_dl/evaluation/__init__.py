@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from bistable_dl._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from bistable_dl.evaluation.audit import run_audit as run_audit
     from bistable_dl.evaluation.fitting import cross_validate as cross_validate
     from bistable_dl.evaluation.folds import Fold as Fold
     from bistable_dl.evaluation.folds import Protocol as Protocol
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
+        "audit": ["run_audit"],
         "fitting": ["cross_validate"],
         "folds": ["Fold", "Protocol", "Split"],
         "protocols": [
