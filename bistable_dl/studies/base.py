@@ -16,6 +16,7 @@ import pandas as pd
 from bistable_dl.errors import InputError, check_choice, check_number, listing, suggestion
 from bistable_dl.hashing import plain
 from bistable_dl.io.recording import Recording, Source
+from bistable_dl.simulation.folders import is_simulated
 from bistable_dl.studies import labels
 from bistable_dl.studies.settings import StudySettings, as_list
 from bistable_dl.trials import Progress, Trials
@@ -40,7 +41,8 @@ class Study(StudySettings):
 
     @property
     def simulated(self) -> bool:
-        return False
+        """Whether the signals come from a simulator, even by way of files that it wrote."""
+        return self.path is not None and is_simulated(str(self.path))
 
     def check(self) -> None:
         """Refuse a path that is not there, without reading anything."""
@@ -100,18 +102,18 @@ class Study(StudySettings):
                 "data.classes must say which events are the classes, such as "
                 f"'data.classes={{left:T1,right:T2}}'. The events here: {listing(counts)}."
             )
-        classes = classes or {name: [name] for name in events["event"] if name}
+        classes = classes or {name: [name] for name in events["event"] if name != labels.UNNAMED}
         stimuli, slowest = [] if epoched else as_list(self.stimulus), self.max_reaction_time
         if self.answer_column and len(events):
-            plan = labels.read_answers(events, stimuli, classes, self.answer_column, slowest)
+            plan = labels.read_answers(events, stimuli, classes, str(self.answer_column), slowest)
         elif stimuli:
             plan = labels.pair_answers(events, stimuli, classes, slowest)
         else:
-            plan = labels.plan_events(events, classes)
+            plan = labels.plan_events(events, classes, epoched or self.label_column is not None)
         if stimuli and isinstance(self.stimulus, Mapping):
             contrasts = {str(name): value for name, value in self.stimulus.items()}
             shown = labels.match_events(plan["event"], {name: [name] for name in contrasts})
-            plan = plan.assign(contrast=[contrasts[name] for name in shown])
+            plan = plan.assign(contrast=[contrasts.get(name) for name in shown])
         if self.unanswered == "keep":
             plan = plan.assign(reason=plan["reason"].replace(labels.UNANSWERED, ""))
         return plan if epoched else labels.without_duplicates(plan)
@@ -119,6 +121,7 @@ class Study(StudySettings):
     def settings(self) -> dict[str, Any]:
         """Return the keys that change the trials of given recordings, as plain values."""
         values = {k: v for k, v in plain(self).items() if k not in self.selection_keys}
+        values["log"] = self.log is not None  # a path; the files it leads to count as inputs
         # Digests ignore the order of a mapping's keys, and the classes' order matters.
         return {"kind": self.kind, **values, "class_order": self.class_names()}
 
@@ -148,7 +151,10 @@ class Study(StudySettings):
         Given this study's ``trials``, whatever the files decided (rate, window, classes) is
         fixed at their values, so that any other recording gives trials of the same shape.
         """
-        values = {**self.settings(), "where": None, "condition": None}
+        values = {**self.settings(), "where": None, "condition": None, "log": None}
+        if self.log is not None:
+            pattern = Path(str(self.log)).expanduser()
+            values["log"] = pattern.name if pattern.is_absolute() else str(self.log)
         if trials is not None:
             values |= self._as_in(trials)
         return values
@@ -217,24 +223,24 @@ class Paradigm(Study):
                 f"data.simulation={self.simulation!r} must be a mapping of sizes, such as "
                 "'data.simulation={subjects:4}'."
             )
-        if not self.simulated and (self.effect != 1 or self.simulation):
+        if self.path is not None and (self.effect != 1 or self.simulation):
             raise InputError(
-                "data.effect and data.simulation shape simulated data only, but data.path="
+                "data.effect and data.simulation shape the simulator only, but data.path="
                 f"{self.path} is set. Remove them, or the path."
             )
 
     @property
     def simulated(self) -> bool:
-        return self.path is None
+        return self.path is None or super().simulated
 
     def check(self) -> None:
-        if self.simulated:
+        if self.path is None:
             self.sources()
         else:
             super().check()
 
     def sources(self, cache: Cache = None) -> list[Source]:
-        if not self.simulated:
+        if self.path is not None:
             return super().sources(cache)
         from bistable_dl import simulation
 

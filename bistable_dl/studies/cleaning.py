@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.channels import channel_positions, resolve_channels, with_positions
+from bistable_dl.io.channels import BRAIN_TYPES, channel_positions, resolve_channels, with_positions
+from bistable_dl.io.opened import Signals, extent
 from bistable_dl.preprocessing import spatial
 from bistable_dl.preprocessing.filters import (
     Filter,
@@ -25,13 +26,11 @@ from bistable_dl.preprocessing.scaling import type_factors
 from bistable_dl.studies.limits import check_memory
 from bistable_dl.studies.settings import StudySettings, as_list
 
-Signals = mne.io.BaseRaw | mne.BaseEpochs
-
-BRAIN_TYPES = ("eeg", "mag", "grad", "seeg", "ecog", "dbs")
 READ_BLOCK = (
     2**14
 )  # samples; MNE reads in float64, so a whole recording at once would triple memory
-_BREAKS = ("gap", "boundary", "acq_skip", "edge")
+MOSTLY_BAD = "most channels are bad or flat (see data.bad_channels)"
+_BREAKS = ("bad_gap", "bad_acq_skip")
 
 
 class UnusableError(InputError):
@@ -135,7 +134,7 @@ class Cleaner:
     def _read(self, names: Sequence[str]) -> Signal:
         signals, picks = self.signals, [self.info["ch_names"].index(name) for name in names]
         epoched = isinstance(signals, mne.BaseEpochs)
-        length = len(signals.events) * len(signals.times) if epoched else signals.n_times
+        length = extent(signals)
         ratio = (self.study.resample or self.info["sfreq"]) / self.info["sfreq"]
         check_memory(
             4.0 * len(picks) * length * (1 + 2 * ratio),
@@ -169,7 +168,7 @@ class Cleaner:
         if 2 * len(set(bad) & set(self.kept)) > len(self.kept) and (
             self.study.bad_channels == "drop" or 2 * len(bad) > len(self._peers(bad))
         ):
-            raise UnusableError("most channels are bad or flat (see data.bad_channels)")
+            raise UnusableError(MOSTLY_BAD)
         placed = self._placed()
         repair = [
             name
@@ -187,7 +186,7 @@ class Cleaner:
             )
         self.kept = [name for name in self.kept if name not in lost]
         if not self.kept:
-            raise UnusableError("most channels are bad or flat (see data.bad_channels)")
+            raise UnusableError(MOSTLY_BAD)
         if repair:
             self.notes.append(f"Interpolated the bad or flat channels {listing(repair)}.")
         if lost:
@@ -216,10 +215,9 @@ class Cleaner:
         marks = self.signals.annotations
         starts = marks.onset - self.signals.first_time
         return [
-            # EEGLAB's boundary has the duration of what was cut out, not of what remains.
-            (start, start + (0 if name == "boundary" else duration), str(name))
+            (start, start + duration, str(name))
             for start, duration, name in zip(starts, marks.duration, marks.description, strict=True)
-            if name.lower().startswith(("bad", "edge boundary")) or name == "boundary"
+            if name.lower().startswith("bad")
         ]
 
     def _filtered(
@@ -232,7 +230,7 @@ class Cleaner:
         breaks = [
             round(edge * self.info["sfreq"])
             for start, stop, name in bad_spans
-            if any(word in name.lower() for word in _BREAKS)
+            if name.lower() in _BREAKS
             for edge in (start, stop)
         ]
         if not finite.all():
@@ -284,7 +282,7 @@ class Cleaner:
             targets = [name for name in repair if self.types[name] == kind]
             donors = [n for n in self._of_type([kind]) if n in placed and n not in bad]
             if not donors:
-                raise UnusableError("most channels are bad or flat (see data.bad_channels)")
+                raise UnusableError(MOSTLY_BAD)
             info = self._info_of(targets + donors, self.info["sfreq"])
             weights = spatial.interpolation_weights(with_positions(info), range(len(targets)))
             x[..., [row_of[n] for n in targets], :] = (

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.cache import Entry, check_disk, open_entry, write_blocks
+from bistable_dl.io.event_names import named
 from bistable_dl.io.recording import Source
 from bistable_dl.preprocessing.alignment import alignment_matrix
 from bistable_dl.studies import labels, tables
@@ -22,6 +23,7 @@ from bistable_dl.studies.limits import SMALLER, check_memory
 from bistable_dl.studies.settings import as_list
 from bistable_dl.trials import DROP_COLUMNS, natural_key
 
+_DIRECT = " If the events in data.classes mark the trials themselves, set data.stimulus=null."
 ALIGNED = "Euclidean alignment used each subject's unlabelled trials, test subjects included."
 ICA_FITTED = "ICA was fitted on each recording's unlabelled signal, test recordings included."
 
@@ -191,10 +193,10 @@ def _member_table(study: Study, parts: Sequence[Part], notes: list[str]) -> pd.D
             key = "data.percepts or data.presses"
         raise InputError(
             f"No trial was found for the events {listing(wanted)} ({key}). The recordings' events "
-            f"are: {found}."
+            f"are: {found}." + _DIRECT * (key == "data.stimulus")
         )
     for name, wanted in classes.items() if not study.answer_column else ():
-        absent = [event for event in wanted if not labels.is_any(events, [event]).any()]
+        absent = [event for event in wanted if not named(events, [event]).any()]
         if absent == wanted and study.needs_labels:
             raise InputError(
                 f"No recording has the event {listing(wanted)}, which data.classes gives for "
@@ -206,8 +208,8 @@ def _member_table(study: Study, parts: Sequence[Part], notes: list[str]) -> pd.D
     if not kept.any():
         answers = ""
         if study.answer_column:
-            column = table.filter([study.answer_column, f"log_{study.answer_column}"])
-            answers = f" The answers are: {listing(np.unique(column.astype(str).fillna('')))}."
+            column = labels.answer_column(table, study.answer_column)
+            answers = f" The answers are: {listing(table[column].dropna().unique())}."
         raise InputError(f"No trial is left: {tables.reasons_text(table)}.{answers}")
     for name in (study.class_names() or []) if study.needs_labels else ():
         if not (kept & (table["label"] == name)).any():

@@ -4,7 +4,6 @@ A plan has a row per would-be trial, indexed by its event's row: ``onset``, ``la
 (why it is dropped, or empty) and the event's other columns.
 """
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,23 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError, listing, suggestion
+from bistable_dl.io.event_names import aliases, named, spelling
+from bistable_dl.io.logs import UNNAMED
 
 UNANSWERED = "unanswered"
 RESERVED = ("trial", "subject", "session", "run", "recording", "group", "label", "reason")
 # Events closer than this, in seconds, are on one sample.
 SAME_TIME = 1e-5
-
-
-def spelling(value: Any) -> str:
-    """Return a name or number in a form that ignores case, spaces and ``1`` against ``1.0``."""
-    text = "".join(str(value).split()).casefold()
-    return text.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", text) else text
-
-
-def _aliases(event: str) -> set[str]:
-    """An event answers to its name, its parts between slashes, and its BrainVision code."""
-    code = re.fullmatch(r"stimulus/s(\d+)", spelling(event))
-    return {spelling(event), *map(spelling, event.split("/")), *(code.groups() if code else ())}
 
 
 def match_events(events: Iterable[Any], wanted: Mapping[str, Sequence[Any]]) -> list[str]:
@@ -42,7 +31,7 @@ def match_events(events: Iterable[Any], wanted: Mapping[str, Sequence[Any]]) -> 
     texts = ["" if pd.isna(event) else str(event) for event in events]
     found = {}
     for text in set(texts):
-        keys = exact.get(text) or {key for name in _aliases(text) for key in loose.get(name, ())}
+        keys = exact.get(text) or {key for name in aliases(text) for key in loose.get(name, ())}
         if len(keys) > 1:
             raise InputError(
                 f"The event {text!r} would belong to both {' and '.join(sorted(keys))}. "
@@ -52,9 +41,8 @@ def match_events(events: Iterable[Any], wanted: Mapping[str, Sequence[Any]]) -> 
     return [found[text] for text in texts]
 
 
-def is_any(events: Iterable[Any], names: Sequence[Any]) -> np.ndarray:
-    """Mark the events that one of the names matches."""
-    return np.array([bool(key) for key in match_events(events, {"yes": names})], dtype=bool)
+def _bare(column: Any) -> str:
+    return spelling(column).replace("_", "")
 
 
 def find_column(table: pd.DataFrame, name: Any, key: str) -> str:
@@ -62,12 +50,18 @@ def find_column(table: pd.DataFrame, name: Any, key: str) -> str:
     if name in table:
         return str(name)
     for column in table:
-        if spelling(column) == spelling(name):
+        if _bare(column) == _bare(name):
             return str(column)
     raise InputError(
         f"{key} names the column {name!r}, which is not there.{suggestion(name, table)} "
         f"The columns are: {listing(table, most=40)}."
     )
+
+
+def answer_column(table: pd.DataFrame, name: str) -> str:
+    """Return the column that ``data.answer_column`` names, as ``tidy_events`` has called it."""
+    name = f"log_{name}" if str(name).casefold() in RESERVED else name
+    return find_column(table, name, "data.answer_column")
 
 
 def tidy_events(events: pd.DataFrame) -> pd.DataFrame:
@@ -78,10 +72,13 @@ def tidy_events(events: pd.DataFrame) -> pd.DataFrame:
     return table.loc[:, ~table.columns.duplicated()]
 
 
-def plan_events(events: pd.DataFrame, classes: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
-    """Make a trial of each event that a class lists."""
-    plan = events.assign(label=match_events(events["event"], classes), reason="")
-    return plan[plan["label"] != ""]
+def plan_events(
+    events: pd.DataFrame, classes: Mapping[str, Sequence[Any]], blanks_count: bool = False
+) -> pd.DataFrame:
+    """Make a trial of each event that a class lists, and on request of those without a name."""
+    plan = events.assign(label=match_events(events["event"], classes))
+    plan = plan[(plan["label"] != "") | (blanks_count & (plan["event"] == UNNAMED))]
+    return plan.assign(reason=np.where(plan["label"] == "", UNANSWERED, ""))
 
 
 def without_duplicates(plan: pd.DataFrame) -> pd.DataFrame:
@@ -110,7 +107,7 @@ def pair_answers(
     An answer on the stimulus's own sample counts only when no later one does. Columns that only
     the answer has are carried over, and ``reaction_time`` is added in seconds.
     """
-    shown = is_any(events["event"], stimuli)
+    shown = named(events["event"], stimuli)
     answers = without_duplicates(plan_events(events[~shown], classes))
     plan = without_duplicates(events[shown].assign(label="", reason=""))
     onsets, times = plan["onset"].to_numpy(float), np.append(answers["onset"], np.inf)
@@ -125,7 +122,7 @@ def pair_answers(
         if plan[column].isna().any():
             plan[column] = plan[column].astype(object).fillna(paired[column]).infer_objects()
     return plan.assign(
-        label=paired["label"].fillna(""),
+        label=paired["label"].astype(object).fillna(""),
         reaction_time=(paired["onset"] - plan["onset"]).clip(lower=0),
         reason=plan["reason"].where(answered | (plan["reason"] != ""), UNANSWERED),
     )
@@ -138,12 +135,12 @@ def read_answers(
     column: str,
     max_reaction_time: float | None = None,
 ) -> pd.DataFrame:
-    """Label each stimulus (or, without names for them, each logged row) from one of its columns."""
-    column = f"log_{column}" if column.casefold() in RESERVED else column
-    column = find_column(events, column, "data.answer_column")
-    plan = events[is_any(events["event"], stimuli) if stimuli else events[column].notna()]
+    """Label each stimulus (or, if no event is one, each logged row) from one of its columns."""
+    column = answer_column(events, column)
+    shown = named(events["event"], stimuli)
+    plan = events[shown if shown.any() else events.get("log_row", events[column]).notna()]
     plan = plan.assign(label=match_events(plan[column], classes))
-    spelled = {spelling(name).replace("_", ""): name for name in plan}
+    spelled = {_bare(name): name for name in plan}
     if times := [spelled[n] for n in ("reactiontime", "responsetime", "rt") if n in spelled]:
         plan = plan.rename(columns={times[0]: "reaction_time"})
     if max_reaction_time is not None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError, check_choice, check_number
+from bistable_dl.io.event_names import named
 from bistable_dl.io.recording import Recording, Source
 from bistable_dl.studies import labels, switches
 from bistable_dl.studies.base import Paradigm
@@ -161,12 +162,12 @@ class MEGSwitch(Paradigm):
     ) -> list[tuple[float, float, dict[str, Any]]]:
         """Return each block's start, stop and columns. Without markers, a recording is one."""
         end = recording.signals.n_times / recording.signals.info["sfreq"]
-        marks = events[labels.is_any(events["event"], as_list(self.block))]
+        marks = events[named(events["event"], as_list(self.block))]
         if marks.empty:
             if self.block is not None:
                 recording.notes.append("No data.block event, so the recording is one block.")
             marks = pd.DataFrame({"onset": [0.0], "duration": [0.0], "event": [""]})
-        ends = events["onset"][labels.is_any(events["event"], as_list(self.block_end))].to_numpy()
+        ends = events["onset"][named(events["event"], as_list(self.block_end))].to_numpy()
         blocks = []
         for mark, limit in zip(marks.to_dict("records"), [*marks["onset"][1:], end], strict=True):
             start, duration = mark.pop("onset"), self.block_duration or mark["duration"]
@@ -202,7 +203,7 @@ class Alertness(NeckerEEG):
 
     def plan(self, source: Source, recording: Recording) -> pd.DataFrame:
         plan, events = super().plan(source, recording), recording.events
-        spans = events[labels.is_any(events["event"], as_list(self.distraction))]
+        spans = events[named(events["event"], as_list(self.distraction))]
         if len(spans) and "distraction" not in plan:
             since = plan["onset"].to_numpy()[:, None] - spans["onset"].to_numpy()
             plan["distraction"] = ((since >= 0) & (since < spans["duration"].to_numpy())).any(1)

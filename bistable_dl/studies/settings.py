@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.io.recording import ReadOptions
+from bistable_dl.io.recording import ReadOptions, several
 
 Name = str | int
 Names = Name | Sequence[Name]
@@ -19,10 +19,8 @@ REJECT_TYPES = ("eeg", "mag", "grad", "eog", "seeg", "ecog", "dbs")
 
 
 def as_list(value: Any) -> list[Any]:
-    """Return a setting that may be null, one value or several as a list."""
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple | range | Mapping) else [value]
+    """Return a setting that may be null, one value or several (a mapping's keys) as a list."""
+    return list(value) if isinstance(value, range | Mapping) else several(value)
 
 
 def check_names(key: str, value: Any) -> None:
@@ -79,7 +77,7 @@ class StudySettings(ReadOptions):
     condition: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        getattr(super(), "__post_init__", lambda: None)()
+        super().__post_init__()
         self._check_selection()
         self._check_events()
         self._check_filters()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import mne
 import numpy as np
@@ -12,11 +13,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bistable_dl.errors import InputError, listing
+from bistable_dl.io import recording_from_mne
+from bistable_dl.io.opened import Signals
 from bistable_dl.io.recording import ReadOptions, Recording, Source
 from bistable_dl.preprocessing.alignment import euclidean_align
 from bistable_dl.studies import labels, tables
 from bistable_dl.studies.base import Study
-from bistable_dl.studies.cleaning import Cleaner, Signals
+from bistable_dl.studies.cleaning import Cleaner
 from bistable_dl.studies.cutting import cut_recording
 from bistable_dl.studies.limits import check_memory
 from bistable_dl.studies.settings import as_list
@@ -39,9 +42,27 @@ class _InMemory(Source):
     signals: Signals
 
     def read(self, options: ReadOptions) -> Recording:
-        from bistable_dl.io import recording_from_mne
+        # Corrections for the study's files do not apply to an object that is in MNE's units.
+        unit = options.unit if options.unit in ("V", "T") else None
+        return recording_from_mne(self.signals, replace(options, unit=unit, sfreq=None))
 
-        return recording_from_mne(self.signals, options)
+
+def _for_files_at_hand(study: Study, source: Source) -> Study:
+    """A new recording need not have the log that the study's had. Its trials then lack labels."""
+    with suppress(InputError):
+        if not isinstance(source, _InMemory) and source.files(study):
+            return study
+    if study.log is None and not isinstance(source, _InMemory):
+        return study
+    labelled_by_log = study.label_column is not None or study.answer_column is not None
+    if isinstance(source, _InMemory) and isinstance(source.signals, mne.BaseEpochs):
+        labelled_by_log &= source.signals.metadata is None
+    changes: dict[str, Any] = {"log": None, "events_from": None}
+    if labelled_by_log:
+        changes |= {"label_column": None, "answer_column": None}
+        if study.kind != "meg_switch":
+            changes["stimulus"] = study.log_events or study.stimulus
+    return replace(study, **changes)
 
 
 def cleaned_recording(study: Study, source: Source) -> Recording:
@@ -57,7 +78,6 @@ def cleaned_recording(study: Study, source: Source) -> Recording:
     edges = np.flatnonzero(np.diff(np.isnan(cleaned.data[0]), prepend=False, append=False))
     holes = [(a, b, "BAD_nan") for a, b in edges.reshape(-1, 2) / cleaned.rate]
     for start, stop, name in cleaned.bad_spans + holes:
-        name = name if name.lower().startswith("bad") else f"BAD_{name}"
         raw.annotations.append(start, stop - start, name)
     return Recording(raw, recording.events, notes)
 
@@ -106,6 +126,7 @@ def new_trials(
         if isinstance(given, Source)
         else _InMemory(name="recording", subject="1", signals=given)
     )
+    study = _for_files_at_hand(study, source)
     recording = source.read(study)
     with naming(source):
         plan = _plan(study, source, recording, step, onsets)

@@ -57,7 +57,7 @@ def test_events_that_are_not_there_are_answered_with_those_that_are(tmp_path, ke
 @pytest.mark.parametrize("rate", [None, 50, 128])
 def test_events_stay_in_place_when_the_recording_starts_late_and_is_resampled(tmp_path, rate):
     raw = make_raw(first_samp=1234, sfreq=200.0)
-    raw._data[:] *= 0.001
+    raw._data[:] = 1e-5 * np.cos(2 * np.pi * (raw.times - 0.5))
     for onset in ONSETS:
         raw._data += 1e-4 * np.exp(-0.5 * ((raw.times - onset - 0.5) / 0.05) ** 2)
     save(tmp_path, raw)
@@ -77,7 +77,7 @@ def test_ids_and_log_rows_survive_every_drop(tmp_path):
     events = [(0.2, "right"), *EVENTS, (19.6, "right")]
     path = save(tmp_path, make_raw([*events, (8.2, "BAD_muscle", 0.1)]))
     log = pd.DataFrame(events, columns=["onset", "trial_type"]).assign(duration=0, row=range(7))
-    log.to_csv(path.with_name("sub-01_events.tsv"), sep="\t", index=False)
+    log.to_csv(path.with_name("sub-01_raw_events.tsv"), sep="\t", index=False)
     whole = study(tmp_path, tmin=0, tmax=0.1).load().table.set_index("trial")
     trials = study(tmp_path, tmin=-0.5, tmax=1).load()
     assert whole["row"].tolist() == list(range(7)) and trials.table["row"].tolist() == [1, 2, 4, 5]

@@ -74,7 +74,7 @@ def test_simulated_alertness_has_the_columns_that_its_analysis_needs():
 def test_the_simulators_settings_change_the_identity_and_need_simulated_data():
     changes = [{}, {"effect": 0}, {"seed": 1}, {"simulation": {"subjects": 3}}]
     assert len({json.dumps(NeckerEEG(**keys).identity()) for keys in changes}) == 4
-    with pytest.raises(InputError, match="simulated data only"):
+    with pytest.raises(InputError, match="simulator only"):
         NeckerEEG(path="study", effect=0)
 
 
@@ -87,7 +87,7 @@ def test_the_necker_reports_hold_6179_switches_of_which_1183_are_kept(real_data,
     raw = make_raw([], channels=["Cz"], sfreq=10, seconds=starts[-1] + 70)
     save(tmp_path, raw)
     log = pd.DataFrame(sorted(events), columns=["onset", "trial_type"]).assign(duration=0)
-    log.to_csv(tmp_path / "sub-01_events.tsv", sep="\t", index=False)
+    log.to_csv(tmp_path / "sub-01_raw_events.tsv", sep="\t", index=False)
     untouched = dict.fromkeys(["channels", "band", "notch", "resample", "ica"])
     trials = MEGSwitch(path=tmp_path, block_end="end of the block", **untouched).load()
     assert len(trials) == 2 * 1183

@@ -96,7 +96,7 @@ def test_alertness_keeps_unanswered_stimuli_and_marks_the_distraction(tmp_path):
 
 def test_answers_may_be_a_column_of_the_log(tmp_path):
     save(tmp_path, make_raw([]))
-    (tmp_path / "sub-01_events.tsv").write_text(
+    (tmp_path / "sub-01_raw_events.tsv").write_text(
         "onset\tduration\ttrial_type\tKey\tRT\ttrial\n"
         "1\t0\tS1\tl\t0.4\t7\n4\t0\tS2\tNone\tn/a\t8\n7\t0\tS2\tR\t0.9\t9\n"
     )
@@ -106,7 +106,7 @@ def test_answers_may_be_a_column_of_the_log(tmp_path):
         ["right", 0.9, 9],
     ]
     assert drops(trials) == ["unanswered"]
-    with pytest.raises(InputError, match="Did you mean 'Key'"):
+    with pytest.raises(InputError, match="Did you mean 'key'"):
         necker(tmp_path, answer_column="Keys").load()
 
 

@@ -68,7 +68,9 @@ def test_a_file_rewritten_with_its_old_size_and_time_is_not_served_stale(folder,
 def test_a_new_or_edited_log_is_not_served_stale(folder, scratch):
     study(folder).load(scratch)
     for name in ("left", "right"):
-        (folder / "sub-00_events.tsv").write_text(f"onset\tduration\ttrial_type\n3\t0\t{name}\n")
+        (folder / "sub-00_raw_events.tsv").write_text(
+            f"onset\tduration\ttrial_type\n3\t0\t{name}\n"
+        )
         assert study(folder).load(scratch).table.query("subject == '00'")["label"].tolist() == [
             name
         ]
