@@ -1,7 +1,9 @@
 """Lightning checkpoints from which a killed fit continues to the very same weights."""
 
+import io
 import pickle
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +17,19 @@ from bistable_dl.training.isolation import seed_generators
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """A kill or a full disk leaves the previous checkpoint as it was."""
+    """A kill or a full disk leaves the previous checkpoint as it was.
+
+    The fit goes on without a checkpoint that cannot be written, since there may be room for its
+    result by the time that it ends.
+    """
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
     ) -> None:
-        # Through a Python file, a failed write is an OSError that says why.
-        with atomic_path(Path(path)) as temporary, temporary.open("wb") as file:
-            torch.save(checkpoint, file)
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        with suppress(OSError), atomic_path(Path(path)) as temporary:
+            temporary.write_bytes(content.getbuffer())
 
 
 class SeedEachEpoch(pl.Callback):

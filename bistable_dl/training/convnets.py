@@ -40,6 +40,14 @@ def _too_short(trials: Trials, least: int, way_out: str) -> InputError:
     )
 
 
+def _check_several_channels(trials: Trials) -> None:
+    if trials.n_chans < 2:
+        raise InputError(
+            "braindecode's shallow and deep networks need at least two channels, and there is "
+            "one. Add to data.channels, or use model=eegnet_fast."
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class _MiniBatchDecoder(NetworkDecoder):
     def __post_init__(self) -> None:
@@ -124,6 +132,7 @@ class ShallowConvNetDecoder(_MiniBatchDecoder):
         check_number("model.dropout", self.dropout, at_least=0, below=1)
 
     def blueprint(self, trials: Trials) -> dict[str, Any]:
+        _check_several_channels(trials)
         kernel = _samples(self.kernel_seconds, trials)
         if kernel > trials.n_times:
             raise _too_short(trials, kernel, "shorten model.kernel_seconds")
@@ -161,6 +170,7 @@ class DeepConvNetDecoder(_MiniBatchDecoder):
         def needed(kernel: int, pool: int) -> int:
             return pool**4 + (kernel - 1) * (1 + pool + pool**2 + pool**3)
 
+        _check_several_channels(trials)
         wanted = _samples(self.kernel_seconds, trials, least=3)
         sizes = [(wanted, 3), *((kernel, 2) for kernel in range(wanted, 1, -1)), (3, 1)]
         fitting = [size for size in sizes if needed(*size) <= trials.n_times]
@@ -190,7 +200,7 @@ def _listed_models() -> list[str]:
     table = Path(spec.origin).parent / "models" / "summary.csv"
     if not table.is_file():
         return []
-    rows = csv.DictReader(table.read_text(encoding="utf-8").splitlines())
+    rows = csv.DictReader(table.read_text(encoding="utf-8-sig").splitlines())
     return sorted(row["Model"] for row in rows if row.get("Model"))
 
 

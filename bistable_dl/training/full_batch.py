@@ -81,9 +81,9 @@ class SecondOrderModule(FullBatchModule):
                 f"optimizer.restarts={settings.restarts} is for the RMS networks. Other networks "
                 "take optimizer.restarts=1."
             )
-        return LevenbergMarquardt(
-            parameters, rule=settings.rule, weight_decay=settings.weight_decay
-        )
+        # Whitening knows the layers of an RMS network; its damping rule is the gain ratio.
+        rule = "gain_ratio" if settings.rule == "whitened" else settings.rule
+        return LevenbergMarquardt(parameters, rule=rule, weight_decay=settings.weight_decay)
 
     def train_on(self, x: Tensor, targets: Tensor) -> None:
         optimizer: Any = self.optimizers()

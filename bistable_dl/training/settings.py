@@ -49,7 +49,7 @@ class LM(OptimizerSettings):
     select: str = "train"
     average: int | str = 1
     error_goal: float = 1e-4
-    rule: str = "gain_ratio"
+    rule: str = "whitened"
     init: str = "scaled"
     engine: str = "auto"
 

@@ -8,6 +8,6 @@ average: ${oc.select:model.recipes.lm.average,1}               # average this ma
 weight_decay: ${oc.select:model.recipes.lm.weight_decay,0.0}   # added to the summed squared error
 patience: ${oc.select:model.recipes.lm.patience,null}          # stop on the validation error
 error_goal: ${oc.select:model.recipes.lm.error_goal,1e-4}      # stop at this RMS training error
-rule: ${oc.select:model.recipes.lm.rule,gain_ratio}            # damping; plain is times ten
-init: ${oc.select:model.recipes.lm.init,scaled}                # first weights
+rule: ${oc.select:model.recipes.lm.rule,whitened}              # or gain_ratio; the paper's is plain
+init: ${oc.select:model.recipes.lm.init,scaled}                # first weights; or uniform
 engine: auto                                                   # or kernel (CPU) or torch
