@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -100,22 +101,28 @@ def _data_keys(overrides: list[str]) -> dict[str, Any]:
 
 def _recordings(decoder: SavedDecoder, paths: list[str], out: Path) -> dict[str, Source]:
     """Return each recording once, by its main file's path as the user would write it."""
-    found: dict[Path, tuple[str, Source]] = {}
+    from bistable_dl.io.recording import ReadOptions
+
+    found: list[tuple[Path, Source]] = []
     for path in paths:
         try:
             sources = decoder.sources(path)
         except InputError as error:
             raise InputError(str(error).replace("data.path=", "")) from error
+        seen = {file.resolve() for file, _ in found}
         for source in sources:
-            files = source.files(decoder.study) if decoder.study else ()
+            files = source.files(decoder.study or ReadOptions())
             if out.resolve() in [file.resolve() for file in files]:
                 raise InputError(f"--out {out} is a part of {source.name}. Choose another file.")
-            found.setdefault(files[0].resolve() / source.subject, (str(files[0]), source))
-    repeats = Counter(file for file, _ in found.values())
-    return {
-        file if repeats[file] == 1 else f"{file}:{source.subject}": source
-        for file, source in found.values()
-    }
+            if files[0].resolve() not in seen:
+                found.append((files[0], source))
+    # One file can hold several subjects, and files in different folders can share a name.
+    shared, names = Counter(file for file, _ in found), Counter(s.name for _, s in found)
+    recordings = {}
+    for file, source in found:
+        name = str(file) if shared[file] == 1 else f"{file}:{source.subject}"
+        recordings[name] = source if names[source.name] == 1 else replace(source, name=name)
+    return recordings
 
 
 def _predict_all(

@@ -118,6 +118,7 @@ class SwitchDesign(Design):
             scene.add(motor, clock.bumps(presses + 0.03, 0.05, 15 * self.effect))
         else:
             patterns = 2 * scene.place("switch", [_tangential(self.source)], scatter=0)
+        rng = scene.draws("network")
         bands = [(scene.alpha_frequency, 1.0, 10), (20, 3.5, 10), (39, 4.5, 7), (64, 6.5, 4)]
         for pattern in patterns:
             waves = [moment * clock.rhythm(rng, centre, width) for centre, width, moment in bands]

@@ -85,6 +85,21 @@ class DecoderClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        # torch refuses to pickle constrained layers such as EEGNet's, so plain state goes instead.
+        state = dict(super().__getstate__())
+        if fitted := state.get("fitted_"):
+            state["fitted_"] = type(fitted), fitted.state(), fitted.history, fitted.details
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "fitted_" in state:
+            kind, parts, history, details = state["fitted_"]
+            fitted = kind.from_state(*parts)
+            fitted.history, fitted.details = history, details
+            state = state | {"fitted_": fitted}
+        super().__setstate__(state)
+
     def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """Train. ``groups``, such as subjects, stay whole in any validation split."""
         check_number("random_state", self.random_state, at_least=0, below=2**32, integer=True)
