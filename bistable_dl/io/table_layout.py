@@ -10,6 +10,7 @@ import statistics
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +114,9 @@ def split_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
         number = reader.line_num + 1
 
 
-def workbook_rows(path: Path, sheet: str | int | None, notes: list[str]) -> list[Row]:
+def workbook_rows(
+    path: Path, sheet: str | int | None, notes: list[str], most: int | None = None
+) -> list[Row]:
     """Return the rows of a worksheet as text, with formulas at their saved values."""
     import openpyxl
 
@@ -121,7 +124,7 @@ def workbook_rows(path: Path, sheet: str | int | None, notes: list[str]) -> list
         try:
             check_fits(path, 10 * sum(part.file_size for part in zipfile.ZipFile(file).infolist()))
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = {page.title: _sheet_rows(page) for page in book.worksheets}
+            sheets = {page.title: _sheet_rows(page, most) for page in book.worksheets}
         except InputError:
             raise
         except Exception as error:
@@ -142,11 +145,11 @@ def workbook_rows(path: Path, sheet: str | int | None, notes: list[str]) -> list
     return sheets[title]
 
 
-def _sheet_rows(page: Any) -> list[Row]:
+def _sheet_rows(page: Any, most: int | None) -> list[Row]:
     # A sheet may claim any size, and openpyxl would pad its rows out to that.
     page.reset_dimensions()
     rows = []
-    for number, values in enumerate(page.iter_rows(values_only=True), 1):
+    for number, values in enumerate(islice(page.iter_rows(values_only=True), most), 1):
         cells = [_cell_text(value) for value in values]
         if _width(cells):
             rows.append((number, cells[: _width(cells)]))
@@ -164,7 +167,7 @@ def rows_layout(rows: Sequence[Row]) -> Layout:
 
 
 def _head(rows: Iterable[Row]) -> list[Row]:
-    return [row for _, row in zip(range(HEAD_ROWS), rows, strict=False)]
+    return list(islice(rows, HEAD_ROWS))
 
 
 def _width(cells: Sequence[str]) -> int:

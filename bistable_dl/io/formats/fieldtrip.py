@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bistable_dl.errors import InputError
 from bistable_dl.io.cells import as_text
 from bistable_dl.io.channel_names import meg_type_from_name, standard_name
+from bistable_dl.io.channels import HELMET_LIFT
 from bistable_dl.io.formats.matfile import elements, records, scalar
 from bistable_dl.io.opened import Opened
 from bistable_dl.io.recording import ReadOptions
@@ -95,11 +96,11 @@ def _info(data: dict[str, Any], names: list[str], sfreq: float, notes: list[str]
     info = mne.create_info(names, sfreq, types)
     for key in ("elec", "grad"):
         if isinstance(data.get(key), dict) and "chanpos" in data[key]:
-            _place(info, data[key])
+            _place(info, data[key], helmet=key == "grad")
     return info
 
 
-def _place(info: mne.Info, sensors: dict[str, Any]) -> None:
+def _place(info: mne.Info, sensors: dict[str, Any], helmet: bool) -> None:
     """Copy positions and orientations, turned so that the nose is along y."""
     system = str(sensors.get("coordsys", sensors.get("type", "")))
     if sensors.get("unit") not in _METRES:
@@ -108,6 +109,10 @@ def _place(info: mne.Info, sensors: dict[str, Any]) -> None:
     if system.lower().startswith(_NOSE_ALONG_X):
         turn = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
     points = np.reshape(sensors["chanpos"], (-1, 3)) @ turn * _METRES[sensors["unit"]]
+    if helmet and system != "dewar":
+        # These are head coordinates already, where MNE keeps MEG sensors in the helmet's.
+        points = points - HELMET_LIFT
+        info["dev_head_t"] = mne.Transform("meg", "head", mne.transforms.translation(*HELMET_LIFT))
     normals = np.reshape(sensors.get("chanori", np.zeros_like(points)), (-1, 3)) @ turn
     kinds = elements(sensors.get("chantype", []))
     for row, name in enumerate(elements(sensors["label"])):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import islice
 from pathlib import Path
 
 import mne
@@ -29,14 +30,19 @@ _COUNTER = re.compile(r"column_1|index|samples?|sample.?(index|number)|unnamed: 
 
 
 def _head(path: Path) -> tuple[list[str], list[list[str]]]:
-    """Return a table's header and first rows. A workbook counts as a log unless named alone."""
+    """Return a table's header and first rows; none for a file that is no table."""
     if path.suffix.lower() == ".xlsx":
-        return [], []
+        try:
+            first = table_layout.workbook_rows(path, None, [], table_layout.HEAD_ROWS)
+        except InputError:
+            return [], []
+        layout = table_layout.rows_layout(first)
+        return layout.names, [cells for number, cells in first if number >= layout.first]
     encoding = table_layout.find_encoding(path, None, whole=False)
     layout = table_layout.text_layout(path, encoding)
     with path.open(encoding=encoding, errors="replace") as file:
         rows = table_layout.split_rows(file, layout.separator)
-        first = [row for _, row in zip(range(table_layout.HEAD_ROWS), rows, strict=False)]
+        first = list(islice(rows, table_layout.HEAD_ROWS))
     return layout.names, [cells for number, cells in first if number >= layout.first]
 
 

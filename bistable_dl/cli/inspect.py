@@ -1,0 +1,121 @@
+"""``bistable-dl inspect``: what a file or a study holds, and how to train on it."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bistable_dl.cli.study_arguments import Parser, override_key
+from bistable_dl.errors import InputError
+
+if TYPE_CHECKING:
+    from bistable_dl.io.survey import Survey
+    from bistable_dl.studies import Study
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        prog="bistable-dl inspect",
+        description="Show a study's subjects, channels, rates, amplitudes and events, anything\n"
+        "suspicious, and a train command to start from. With data.classes, or a paradigm such as\n"
+        "data=necker_eeg, also show the trials kept and dropped.",
+        epilog="example: bistable-dl inspect /study 'data.classes={left:T1,right:T2}' data.tmax=3",
+    )
+    add = parser.add_argument
+    add(
+        "arguments",
+        nargs="+",
+        metavar="PATH | key=value",
+        help="a folder, a BIDS root, a quoted glob or one file; and train's data overrides",
+    )
+    add("--all", action="store_true", help="list every recording, channel, event and remark")
+    return parser
+
+
+def main(argv: list[str]) -> int:
+    parsed = _parser().parse_intermixed_args(argv)
+    overrides = [word for word in parsed.arguments if _is_override(word)]
+    paths = [word for word in parsed.arguments if word not in overrides]
+    if len(paths) > 1:
+        raise InputError(
+            f"inspect takes one path, and got {len(paths)}: {paths[0]}, {paths[1]}. Give their "
+            "folder, or put a glob in quotes."
+        )
+
+    from bistable_dl.cli import inspect_command, inspect_display
+    from bistable_dl.cli.config import build_study, cache_folder, compose, load_trials
+    from bistable_dl.cli.inspect_logs import show_logs, tables_among
+
+    if paths:
+        overrides.insert(0, inspect_command.override("data.path", paths[0]))
+    keys = {override_key(word) for word in overrides}
+    if "data.path" in keys and not keys & {"data", "experiment"}:
+        overrides.insert(0, "data=recordings")
+    config = compose(overrides)
+    study = build_study(config)
+    study.check()
+    logs, has_recordings = tables_among(study.path) if study.path else ([], True)
+    if logs and not has_recordings and study.sfreq is None:
+        show_logs(logs, study)
+        return 0
+
+    cache = cache_folder(config)
+    for name, member in study.members().items():
+        found, advice = _survey(member, cache, logs)
+        inspect_display.show_survey(found, name or _title(member), advice, parsed.all)
+        if found.failures:
+            failed = "\n".join(message for _, message in found.failures[:10])
+            count = len(found.failures)
+            raise InputError(
+                failed if count == 1 else f"{count} recordings cannot be read:\n{failed}"
+            )
+    assumed = {key: value for key, (value, _) in found.assumed.items() if config["data"]["path"]}
+    overrides += [inspect_command.override(f"data.{key}", assumed[key]) for key in assumed]
+    config = compose(overrides)
+    if build_study(config).class_names() is None and not keys & {"data.where", "data.reject"}:
+        inspect_display.show_command(inspect_command.first_command(overrides, found))
+        return 0
+    trials = load_trials(config)
+    inspect_display.show_trials(trials, found, parsed.all)
+    inspect_display.show_command(inspect_command.command_for(overrides, trials))
+    return 0
+
+
+def _is_override(word: str) -> bool:
+    return bool(re.match(r"[+~]*[A-Za-z_][\w.]*=", word)) and not Path(word).exists()
+
+
+def _title(study: Study) -> str:
+    return f"{study.path or study.kind}{' (simulated)' if study.simulated else ''}"
+
+
+def _survey(study: Study, cache: Path, logs: list[Path]) -> tuple[Survey, list[str]]:
+    """Survey a study, with the likeliest subjects and logs where the user has named none."""
+    from dataclasses import replace
+
+    from bistable_dl.cli.console import progress_bar
+    from bistable_dl.cli.inspect_command import override
+    from bistable_dl.cli.inspect_logs import log_pattern
+    from bistable_dl.io.survey import likely_subject_pattern, survey
+
+    sources, advice = study.sources(cache), []
+    assumed: dict[str, tuple[Any, str]] = {}
+    unsaid = study.path and study.subject_pattern is None and study.subjects is None
+    if unsaid and (pattern := likely_subject_pattern(sources)):
+        reason = f"Names such as {sources[0].subject} look like several files of one subject."
+        assumed["subject_pattern"] = (pattern, reason)
+        sources = replace(study, subject_pattern=pattern).sources(cache)
+    with progress_bar("Reading recordings") as progress:
+        found = survey(sources, study, progress)
+        if study.log is None and logs:
+            pattern = log_pattern(logs)
+            reason = f"There are tables beside the recordings, such as {logs[0].name}."
+            if len(found.event_counts()) < 2:
+                logged = survey(sources, replace(study, log=pattern), progress)
+                if not logged.failures:
+                    found, assumed["log"] = logged, (pattern, reason)
+            if "log" not in assumed:
+                advice.append(f"{reason} If they are logs, add '{override('data.log', pattern)}'.")
+    found.assumed |= assumed
+    return found, advice
