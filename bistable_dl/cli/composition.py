@@ -8,7 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import hydra
+from hydra import version
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.object_type import ObjectType
 from hydra.errors import HydraException
@@ -33,8 +37,8 @@ def _brief(error: Exception) -> str:
 class Composer:
     """Composes each set of groups once. That is slow, and a sweep mostly varies plain values."""
 
-    def __init__(self) -> None:
-        self.loader = GlobalHydra.instance().config_loader()
+    def __init__(self, loader: ConfigLoader) -> None:
+        self.loader = loader
         self._composed: dict[tuple[str, ...], tuple[DictConfig, Config]] = {}
 
     def options(self, group: str) -> list[str]:
@@ -90,13 +94,18 @@ class Composer:
 @contextmanager
 def composing(config_dirs: Sequence[str] = ()) -> Iterator[Composer]:
     """Start Hydra on the presets, and on the user's own folders of them."""
-    with hydra.initialize_config_dir(str(conf_folder()), "bistable-dl", version_base="1.3"):
-        search_path = GlobalHydra.instance().config_loader().get_search_path()
-        for folder in config_dirs:
-            if not Path(folder).is_dir():
-                raise InputError(f"--config-dir {folder} is not a folder.")
-            search_path.append("command-line", f"file://{Path(folder).resolve()}")
-        yield Composer()
+    search_path = create_config_search_path(str(conf_folder()))
+    for folder in config_dirs:
+        if not Path(folder).is_dir():
+            raise InputError(f"--config-dir {folder} is not a folder.")
+        last = SearchPathQuery(provider="schema")
+        search_path.prepend("command-line", f"file://{Path(folder).resolve()}", anchor=last)
+    version.setbase("1.3")
+    engine = Hydra.create_main_hydra2("bistable-dl", search_path)
+    try:
+        yield Composer(engine.config_loader)
+    finally:
+        GlobalHydra.instance().clear()
 
 
 @dataclass(frozen=True)

@@ -98,9 +98,9 @@ def folder(config: Config, key: str) -> Path:
     if not isinstance(config[key], str | int) or config[key] == "":
         raise InputError(f"{key}={config[key]!r} must be the path of a folder.")
     path = Path(str(config[key])).expanduser()
-    existing = next(part for part in [path, *path.absolute().parents] if part.exists())
-    if not existing.is_dir():
-        raise InputError(f"{key}={path} cannot be a folder: {existing} is a file.")
+    for part in (path, *path.parents):
+        if part.is_file():
+            raise InputError(f"{key}={path} cannot be a folder: {part} is a file.")
     return path
 
 

@@ -43,8 +43,8 @@ def export_path(config: Config) -> Path | None:
     if config["export"] is None:
         return None
     path = Path(str(config["export"])).expanduser()
-    parent = next(folder for folder in path.absolute().parents if folder.exists())
-    if isinstance(config["export"], bool) or path.is_dir() or not parent.is_dir():
+    below_a_file = any(parent.is_file() for parent in path.parents)
+    if isinstance(config["export"], bool) or path.is_dir() or below_a_file:
         raise InputError(f"export={config['export']} must name a file, such as decoder.bdl.")
     return path
 

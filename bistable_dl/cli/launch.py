@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import yaml
+from hydra._internal.callbacks import Callbacks
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
@@ -46,8 +47,6 @@ def _run_launched(launched: DictConfig) -> Job:
 
 def launch(composer: Composer, overrides: Sequence[Override], jobs: list[Job]) -> None:
     """Run the jobs through the configured launcher, and wait for them."""
-    from hydra._internal.callbacks import Callbacks
-
     texts = [str(override) for override in overrides if override.is_for_hydra]
     logs = composer.hydra_settings(overrides).hydra.sweep.dir
     stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"

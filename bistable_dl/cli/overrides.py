@@ -92,9 +92,9 @@ def _all_keys(config: dict[str, Any]) -> list[str]:
 
 def unknown_key(key: str, config: dict[str, Any]) -> InputError:
     """Return the error for a key that the configuration does not have."""
-    known = _all_keys(config)
+    known = [other for other in _all_keys(config) if other != key]
     group, _, name = key.rpartition(".")
-    same_name = [other for other in known if other.rpartition(".")[2] == name and other != key]
+    same_name = [other for other in known if other.rpartition(".")[2] == name]
     hint = suggestion(key, same_name) or suggestion(key, known)
     if key in _LIGHTNING_KEYS:
         hint = f" Did you mean {_LIGHTNING_KEYS[key]!r}?"
