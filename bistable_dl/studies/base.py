@@ -103,17 +103,19 @@ class Study(StudySettings):
                 f"'data.classes={{left:T1,right:T2}}'. The events here: {listing(counts)}."
             )
         classes = classes or {name: [name] for name in events["event"] if name != labels.UNNAMED}
-        stimuli, slowest = [] if epoched else as_list(self.stimulus), self.max_reaction_time
+        stimuli = [] if epoched else as_list(self.stimulus)
         if self.answer_column and len(events):
-            plan = labels.read_answers(events, stimuli, classes, str(self.answer_column), slowest)
+            plan = labels.read_answers(events, stimuli, classes, str(self.answer_column))
         elif stimuli:
-            plan = labels.pair_answers(events, stimuli, classes, slowest)
+            plan = labels.pair_answers(events, stimuli, classes)
         else:
             plan = labels.plan_events(events, classes, epoched or self.label_column is not None)
         if stimuli and isinstance(self.stimulus, Mapping):
             contrasts = {str(name): value for name, value in self.stimulus.items()}
             shown = labels.match_events(plan["event"], {name: [name] for name in contrasts})
             plan = plan.assign(contrast=[contrasts.get(name) for name in shown])
+        if self.max_reaction_time is not None and len(plan):
+            plan = labels.without_slow_answers(plan, self.max_reaction_time)
         if self.unanswered == "keep":
             plan = plan.assign(reason=plan["reason"].replace(labels.UNANSWERED, ""))
         return plan if epoched else labels.without_duplicates(plan)

@@ -137,7 +137,7 @@ class Cleaner:
         length = extent(signals)
         ratio = (self.study.resample or self.info["sfreq"]) / self.info["sfreq"]
         check_memory(
-            4.0 * len(picks) * length * (1 + 2 * ratio),
+            4.0 * len(picks) * length * (1 + (5 if self.study.ica else 2) * ratio),
             f"Filtering {len(picks)} channels of {length:,} samples",
             "keep fewer data.channels, lower data.resample, or split the recording",
         )

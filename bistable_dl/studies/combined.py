@@ -44,7 +44,7 @@ class Combined(Study):
         shared = {
             field.name: getattr(self, field.name)
             for field in dataclasses.fields(Study)
-            if getattr(self, field.name) != getattr(Study(), field.name)
+            if getattr(self, field.name) != field.default
         }
         members = {}
         for name, study in self.studies.items():

@@ -100,7 +100,6 @@ def pair_answers(
     events: pd.DataFrame,
     stimuli: Sequence[Any],
     classes: Mapping[str, Sequence[Any]],
-    max_reaction_time: float | None = None,
 ) -> pd.DataFrame:
     """Label each stimulus with the first answer after it and before the next stimulus.
 
@@ -112,8 +111,6 @@ def pair_answers(
     plan = without_duplicates(events[shown].assign(label="", reason=""))
     onsets, times = plan["onset"].to_numpy(float), np.append(answers["onset"], np.inf)
     ends = np.append(onsets, np.inf)[np.searchsorted(onsets, onsets + SAME_TIME)] - SAME_TIME
-    if max_reaction_time is not None:
-        ends = np.minimum(ends, onsets + max_reaction_time + SAME_TIME)
     later = np.searchsorted(times, onsets + SAME_TIME)
     chosen = np.where(times[later] < ends, later, np.searchsorted(times, onsets - SAME_TIME))
     answered = times[chosen] < ends
@@ -133,7 +130,6 @@ def read_answers(
     stimuli: Sequence[Any],
     classes: Mapping[str, Sequence[Any]],
     column: str,
-    max_reaction_time: float | None = None,
 ) -> pd.DataFrame:
     """Label each stimulus (or, if no event is one, each logged row) from one of its columns."""
     column = answer_column(events, column)
@@ -143,7 +139,15 @@ def read_answers(
     spelled = {_bare(name): name for name in plan}
     if times := [spelled[n] for n in ("reactiontime", "responsetime", "rt") if n in spelled]:
         plan = plan.rename(columns={times[0]: "reaction_time"})
-    if max_reaction_time is not None:
-        seconds = plan[find_column(plan, "reaction_time", "data.max_reaction_time")]
-        plan.loc[pd.to_numeric(seconds, errors="coerce") > max_reaction_time, "label"] = ""
     return plan.assign(reason=np.where(plan["label"] == "", UNANSWERED, ""))
+
+
+def without_slow_answers(plan: pd.DataFrame, limit: float) -> pd.DataFrame:
+    """Count trials whose reaction time is above the limit as unanswered."""
+    seconds = plan[find_column(plan, "reaction_time", "data.max_reaction_time")]
+    slow = (pd.to_numeric(seconds, errors="coerce") > limit + SAME_TIME) & (plan["reason"] == "")
+    return plan.assign(
+        label=plan["label"].mask(slow, ""),
+        reason=plan["reason"].mask(slow, UNANSWERED),
+        reaction_time=seconds.mask(slow),
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import hashlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from bistable_dl.io.cache import cached_entry, entry_folder, resolve_cache, writ
 from bistable_dl.io.fingerprint import file_digest
 from bistable_dl.io.recording import Source
 from bistable_dl.studies import joining, tables
-from bistable_dl.studies.base import Cache, Study
+from bistable_dl.studies.base import Cache, Paradigm, Study
 from bistable_dl.studies.joining import Part
 from bistable_dl.studies.limits import Budget, check_memory
 from bistable_dl.trials import DROP_COLUMNS, Progress, Provenance, Trials
@@ -29,8 +30,16 @@ JOINING_KEYS = ("align", "where", "condition")
 
 
 @functools.cache
-def _code_version() -> list[str]:
-    return [__version__, mne.__version__, "dev1"]
+def _code_version(simulated: bool) -> list[str]:
+    """Digest the code that makes trials, since a checkout changes without a new version number."""
+    reading = (
+        ("simulation/*.py", "io/channel*.py", "io/event_names.py") if simulated else ("io/**/*.py",)
+    )
+    package = Path(__file__).parents[1]
+    patterns = ("preprocessing/*.py", "studies/*.py", *reading)
+    files = sorted(file for pattern in patterns for file in package.glob(pattern))
+    code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return [__version__, mne.__version__, code]
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,10 @@ class _Job:
     study: Study
     source: Source
     files: dict[Path, str]
+
+    @property
+    def code(self) -> list[str]:
+        return _code_version(isinstance(self.study, Paradigm) and self.study.path is None)
 
     def identity(self) -> list[Any]:
         source = self.source
@@ -75,7 +88,8 @@ def load_study(study: Study, cache: Cache, progress: Progress | None) -> Trials:
     cache = resolve_cache(cache)
     study.class_names()
     jobs = _jobs(study, cache)
-    folder = entry_folder(cache, "studies", [_code_version(), _settings(study, jobs)])
+    code = {job.member: job.code for job in jobs}
+    folder = entry_folder(cache, "studies", [code, _settings(study, jobs)])
     entry = cached_entry(
         folder, lambda path: joining.join(study, _prepare_all(jobs, cache, progress), path)
     )
@@ -140,5 +154,5 @@ def _prepare(job: _Job, cache: Path, claim: Callable[[float], None] | None) -> P
         }
 
     settings = {k: v for k, v in study.settings().items() if k not in JOINING_KEYS}
-    folder = entry_folder(cache, "recordings", [_code_version(), settings, job.identity()])
+    folder = entry_folder(cache, "recordings", [job.code, settings, job.identity()])
     return Part.of(job.member, source, cached_entry(folder, build))

@@ -89,7 +89,7 @@ class MEGSwitch(Paradigm):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for key in ("tmin", "tmax", "classes", "stimulus", "answer_column"):
+        for key in ("tmin", "tmax", "classes", "stimulus", "answer_column", "max_reaction_time"):
             if getattr(self, key) is not None:
                 raise InputError(
                     f"data.{key} does not apply to meg_switch, whose trials are the data.window "
@@ -173,8 +173,7 @@ class MEGSwitch(Paradigm):
             start, duration = mark.pop("onset"), self.block_duration or mark["duration"]
             # A trigger pulse has a duration too, which is not its block's.
             stop = min(limit, start + duration) if duration >= 2 * self.margin else limit
-            columns = {k: v for k, v in mark.items() if k not in ("event", "duration") and v == v}
-            columns = {str(key): value for key, value in columns.items() if value is not None}
+            columns = pd.Series(mark).drop(["event", "duration"]).dropna().to_dict()
             blocks.append((start, min([stop, *ends[ends > start]]), columns))
         return blocks
 

@@ -202,6 +202,16 @@ def test_epoched_files_give_their_own_window_and_classes_or_a_part_of_it(tmp_pat
         study(tmp_path, tmax=2).load()
 
 
+def test_an_epoch_with_nan_is_dropped_and_the_others_are_filtered_without_it(tmp_path):
+    epochs = make_epochs()
+    save(tmp_path, epochs, "01")
+    epochs._data[1, 2, 70] = np.nan
+    save(tmp_path, epochs, "02")
+    trials = study(tmp_path, band=[1, 20], resample=50).load()
+    assert drops(trials) == ["NaN in the signal"]
+    np.testing.assert_allclose(trials.data[5:], trials.data[[0, 2, 3, 4]], atol=1e-11)
+
+
 def test_epoched_files_with_different_windows_are_refused(tmp_path):
     save(tmp_path, make_epochs(), "01")
     save(tmp_path, make_epochs(tmin=-0.2), "02")

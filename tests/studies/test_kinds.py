@@ -49,7 +49,9 @@ def test_simulated_necker_trials_have_the_papers_shape():
 
 
 def test_simulated_imagery_gives_hands_or_legs_on_the_papers_sensors():
-    legs = MEGImagery(subjects=[1], task="legs", channels="ten_twenty").load()
+    legs = MEGImagery(
+        simulation={"subjects": 1, "runs": 1}, task="legs", channels="ten_twenty"
+    ).load()
     assert legs.data.shape[1:] == (19, 625) and legs.ch_names[0] == "MEG0521"
     assert set(legs.table["event"]) == {"left_leg", "right_leg"}
 

@@ -145,6 +145,17 @@ def test_a_recipe_slides_along_a_recording_without_events(trained):
     np.testing.assert_array_equal(one.data[0], trials.data[1])
 
 
+def test_a_recipe_labels_from_a_log_where_there_is_one_and_does_without_it(tmp_path):
+    cubes = make_raw([(2, "cube"), (5, "cube"), (8, "cube")])
+    save(tmp_path / "old", cubes).with_name("sub-01.csv").write_text("key\nright\nleft\nright\n")
+    save(tmp_path / "new", cubes)
+    settings = study(tmp_path / "old", log="*.csv", stimulus="cube", answer_column="key")
+    rebuilt = Study.from_recipe(settings.recipe(settings.load()))
+    assert rebuilt.trials_from(settings.sources()[0], CHANNELS).y.tolist() == [1, 0, 1]
+    for recording in (study(tmp_path / "new").sources()[0], cubes):
+        assert rebuilt.trials_from(recording, CHANNELS).y.tolist() == [-1, -1, -1]
+
+
 @pytest.mark.parametrize("change", [{"kind": "os.system"}, {"colour": "red"}, {"band": "wide"}])
 def test_a_recipe_with_an_unknown_kind_or_key_is_refused(trained, change):
     with pytest.raises(InputError):
