@@ -1,6 +1,7 @@
 """Handing jobs to one of Hydra's launchers: joblib, or submitit for Slurm."""
 
 import copy
+import logging
 import os
 import time
 from collections.abc import Sequence
@@ -37,6 +38,8 @@ def _quoted(path: Path) -> str:
 def _run_launched(launched: DictConfig) -> Job:
     """Run one job in a launcher's process, exactly as it was configured when submitted."""
     quiet_libraries()
+    if "SLURM_JOB_ID" in os.environ:
+        logging.disable(logging.INFO)  # a job's log should say why submitit requeued it
     console.quiet = console.is_terminal  # jobs that share a terminal would garble it
     job = Job(**yaml.safe_load(Path(launched.job).read_text(encoding="utf-8")))
     with Workers(job.config["workers"]) as workers:

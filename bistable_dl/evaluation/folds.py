@@ -75,7 +75,7 @@ class Protocol(ABC):
         """Return the folds, and a note on each one that had to be left out."""
         labels, groups = table["label"].to_numpy(), pd.factorize(table["group"])[0]
         if unlabelled := int((labels == "").sum()):
-            raise InputError(f"{unlabelled} trials have no label, so they cannot be evaluated.")
+            raise InputError(f"{unlabelled} trials have no label. Set data.unanswered=drop.")
         classes = set(labels)
         if len(classes) < 2:
             raise InputError(f"Decoding needs trials of two classes; found: {listing(classes)}.")

@@ -1,0 +1,61 @@
+"""What a second worker gains, and how soon a finished sweep is recognised.
+
+Both time the whole ``bistable-dl train`` command, from process start to exit, on the simulated
+Necker study with its trials already cached.
+
+Workers: ``rms_mlp`` through 12 leave-subject-out folds, with one single-threaded worker and with
+two. The restarts are set so that one worker takes a few minutes, since each worker first spends
+about 10 s on imports.
+
+Recognition: a sweep of 84 configurations (``lda``, 84 seeds) with 12 folds each, 1,008 folds in
+all, run again after it has finished.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from benchmarks.harness import Result
+
+RESTARTS = 20
+
+
+def _train(*overrides: str, threads: int = 1) -> float:
+    limits = {f"{name}_NUM_THREADS": str(threads) for name in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
+    command = [sys.executable, "-m", "bistable_dl", "train", "logger=none", *overrides]
+    start = time.perf_counter()
+    subprocess.run(command, env=os.environ | limits, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
+
+
+def run() -> list[Result]:
+    with tempfile.TemporaryDirectory() as folder:
+        cache = f"cache={folder}/cache"
+        _train(cache, f"out={folder}/warm", "protocol.fold=0", "optimizer.restarts=1")
+        long = [cache, f"optimizer.restarts={RESTARTS}"]
+        one = _train(*long, f"out={folder}/one")
+        two = _train(*long, f"out={folder}/two", "workers=2", threads=2)
+        sweep = [cache, f"out={folder}/sweep", "-m", "model=lda", "seed=range(84)"]
+        sweep.append("data.channels=[O1,O2]")
+        first = _train(*sweep)
+        again = _train(*sweep)
+    return [
+        Result(
+            "two workers on a 12-fold evaluation",
+            "one single-threaded worker",
+            one / two,
+            floor=1.7,
+            detail=f"{two:.0f} s against {one:.0f} s",
+        ),
+        Result(
+            "recognising a finished sweep of 1,008 folds",
+            "",
+            again,
+            unit="s",
+            floor=10,
+            lower_is_better=True,
+            detail=f"the sweep itself took {first:.0f} s",
+        ),
+    ]
