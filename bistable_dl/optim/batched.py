@@ -12,7 +12,7 @@ from torch import Tensor
 
 from bistable_dl.optim.coordinates import Array
 from bistable_dl.optim.jacobian import Architecture, outputs, outputs_and_jacobian
-from bistable_dl.optim.options import MAX_DAMPING
+from bistable_dl.optim.options import MAX_DAMPING, MIN_DAMPING
 from bistable_dl.optim.outcome import Examples, Finished, Problem
 from bistable_dl.optim.steps import Linearised, damped_step, linearise, next_damping, times
 
@@ -132,7 +132,7 @@ def _fit(problem: Problem, record: Finished, chunk: int) -> None:
         patient = record.n_iter[rows] - record.kept_iter[rows] < (options.patience or math.inf)
         fall = torch.where(step.any(1) & patient, fall, 0)
         damping, growth = next_damping(options.rule, damping, growth, fall, predicted)
-        moved = fall > 0
+        damping, moved = damping.clamp_min(MIN_DAMPING), fall > 0
         weights = torch.where(moved.unsqueeze(1), attempt, weights)
         squares = torch.where(moved, attempt_squares, squares)
         record.n_iter[rows] += moved

@@ -1,10 +1,12 @@
 """Restarts on the CPU through the compiled kernel, each on one thread from start to end."""
 
+import functools
 import math
 import queue
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -20,6 +22,7 @@ from bistable_dl.optim.kernel_solver import Point, Solver
 from bistable_dl.optim.outcome import Examples, Finished, Problem
 
 _SPAN = 32
+"""Samples at a time: the fastest of 8 to 128 for the published network."""
 _CACHE_LINE = 64
 
 
@@ -52,11 +55,12 @@ def _signals(examples: Examples | None, memory: float) -> Signals:
     return Signals(n_trials, shape[0], times, True, packed.ravel(), targets)
 
 
-def _network(problem: Problem) -> Network:
+def _network(problem: Problem, *signals: Signals) -> Network:
     sizes, p = np.array(problem.sizes, np.intp), problem.n_params
     units_at = LANES * np.cumsum([0, *(sizes[1:] + 1)])
     stride, bases, spare = int(units_at[-1]), problem.coordinates.bases, sizes.max() + 1
-    activity, inputs = _zeros(_SPAN, stride), _zeros(_SPAN, sizes[0] + 1, LANES)
+    times = max(0 if part.packed else part.n_times + 1 for part in signals)
+    activity, inputs = _zeros(_SPAN, stride), _zeros(times, sizes[0] + 1, LANES)
     activity[:] = inputs[:] = 1
     return Network(
         n_layers=len(sizes) - 1,
@@ -107,13 +111,18 @@ def _solver(problem: Problem, memory: float) -> Solver:
 
 
 class Worker:
-    """The memory of one thread, used for one restart after another."""
+    """The arrays of one thread, used for one restart after another.
+
+    ``memory`` is the most bytes for a whole Jacobian; a larger one is taken in chunks.
+    """
+
+    _fit: ClassVar[Any] = None
 
     def __init__(
         self, problem: Problem, train: Signals, validation: Signals, memory: float
     ) -> None:
         options, block_rows = problem.options, problem.sizes[-1] * LANES
-        self.network = _network(problem)
+        self.network = _network(problem, train, validation)
         self.solver = s = _solver(problem, memory)
         jacobian = _zeros(problem.n_params if s.dual else s.chunk * block_rows, s.ld)
         # J'J is all that a rejected attempt needs again, so there the next Jacobian may overwrite.
@@ -134,7 +143,8 @@ class Worker:
             validation_residuals=_zeros(validation.n_blocks * block_rows),
         )
         self._arguments = (self.network, s, train, validation, *self.points, self.run)
-        self._fit = compiled(fit, *self._arguments)
+        # The types never vary, and working them out takes as long as several steps.
+        Worker._fit = Worker._fit or compiled(fit, *self._arguments)
 
     @property
     def n_bytes(self) -> int:
@@ -146,7 +156,7 @@ class Worker:
         run.weights[:] = 0
         weights[:] = first
         run.curve[:] = run.validation_curve[:] = np.nan
-        counts = self._fit(*self._arguments)
+        counts = Worker._fit(*self._arguments)
         fields = (restart, weights, *counts, run.curve, run.validation_curve)
         return Finished._make(torch.from_numpy(np.array([field])) for field in fields)
 
@@ -160,10 +170,11 @@ def run(
         _signals(problem.validation, memory / 8),
     )
     threads = min(torch.get_num_threads(), len(restarts))
-    share = memory * 5 / 8
-    workers = [Worker(problem, train, validation, share / threads / 2)]
-    threads = max(1, min(threads, int(share / workers[0].n_bytes)))
-    workers += [Worker(problem, train, validation, share / threads / 2) for _ in range(threads - 1)]
+    remaining = memory - sum(part.x.nbytes for part in (train, validation) if part.packed)
+    new_worker = functools.partial(Worker, problem, train, validation, remaining / threads / 2)
+    workers = [new_worker()]
+    threads = max(1, min(threads, int(remaining / workers[0].n_bytes)))
+    workers += [new_worker() for _ in range(threads - 1)]
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in workers:
         idle.put(worker)

@@ -27,7 +27,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
 @functools.cache
 def _compile(function: FunctionType, signature: tuple[Any, ...]) -> Callable[..., Any]:
     renamed = FunctionType(function.__code__, function.__globals__)
-    renamed.__qualname__ = f"{function.__name__}_{_fingerprint(signature)}"
+    renamed.__qualname__ = f"{function.__name__}_{_fingerprint(function, signature)}"
     try:
         dispatcher = numba.njit(renamed, cache=True, nogil=True, **OPTIONS)
     except RuntimeError:  # No folder is writable.
@@ -47,7 +47,7 @@ def _compile(function: FunctionType, signature: tuple[Any, ...]) -> Callable[...
     return entry
 
 
-def _fingerprint(signature: tuple[Any, ...]) -> str:
+def _fingerprint(function: FunctionType, signature: tuple[Any, ...]) -> str:
     """Name the cache entry after all that shapes the machine code.
 
     Numba itself watches one source file only, and numbers a function's entries as it meets them,
@@ -56,6 +56,7 @@ def _fingerprint(signature: tuple[Any, ...]) -> str:
     folder = Path(__file__).parent
     machine = cpu_target.target_context.codegen().magic_tuple()
     content = hashlib.sha256(repr((numba.__version__, machine, signature)).encode())
-    for path in sorted([*folder.glob("kernel_*.py"), folder / "options.py"]):
+    sources = [Path(function.__code__.co_filename), folder / "options.py"]
+    for path in [*sources, *sorted(folder.glob("kernel_*.py"))]:
         content.update(path.read_bytes())
     return content.hexdigest()[:16]

@@ -19,6 +19,7 @@ from bistable_dl.optim.kernel_simd import (
     kernel,
     load,
     multiply,
+    prefetch,
     splat,
     store,
     subtract,
@@ -27,8 +28,9 @@ from bistable_dl.optim.kernel_tiles import (
     OUTER_ROWS,
     PRODUCT_ROWS,
     add_outer,
+    biased_product,
     layer_backward,
-    layer_forward,
+    logistic,
     set_product,
 )
 
@@ -59,7 +61,7 @@ class Network(NamedTuple):
     activity: Any
     deltas: Any
     inputs: Any
-    """``(span, channels + 1, lanes)``, for signals that are not packed in advance."""
+    """Room for one block of signals that are not packed in advance."""
     squares: Any
     """``(outputs, lanes)`` sums of the squared output over time."""
     slopes: Any
@@ -113,24 +115,32 @@ def rotate_slopes(net: Network, output: int) -> Pointer:
 @kernel
 def _share(left: int, most: int) -> int:
     """Rows of the next tile. Even shares avoid a last tile too small to keep the CPU busy."""
-    if left <= most:
-        return left
-    return most if left > 3 * most else (left + 1) // 2 if left <= 2 * most else (left + 2) // 3
+    tiles = (left + most - 1) // most
+    return (left + tiles - 1) // tiles
 
 
 @kernel
 def _forward(net: Network, x: Pointer, pairs: int) -> None:
     below, below_t = x, (net.sizes[0] + 1) * LANES
+    ahead = at(x, 2 * pairs * below_t)
     for layer in range(net.n_layers):
         inputs, units = net.sizes[layer], net.sizes[layer + 1]
         above, i = at(net.activity, net.units_at[layer]), 0
         while i < units:
             rows, a = _share(units - i, PRODUCT_ROWS), at(net.folded, net.weights_at[layer] + i)
             c, bias = at(above, i * LANES), at(a, inputs * units)
-            layer_forward(
+            biased_product(
                 rows, pairs, inputs, a, units, below, LANES, below_t, c, LANES, net.stride, bias
             )
             i += rows
+        # Apart from the products, whose sums leave the logistic too few registers.
+        for i in range(units):
+            for t in range(0, 2 * pairs * net.stride, 2 * net.stride):
+                logistic(above, t + i * LANES)
+                logistic(above, t + net.stride + i * LANES)
+                # Memory is idle during the divisions, so the next span's inputs are fetched now.
+                prefetch(ahead)
+                ahead = at(ahead, 2 * LANES)
         below, below_t = above, net.stride
 
 
@@ -160,16 +170,16 @@ def _backward(net: Network, x: Pointer, pairs: int, slopes: Pointer) -> None:
 
 
 @kernel
-def _span(net: Network, signals: Signals, block: int, start: int, count: int) -> Pointer:
-    """The inputs of some samples of a block."""
+def _inputs(net: Network, signals: Signals, block: int) -> Pointer:
+    """A block's signals, laid out in lanes."""
     channels, times = net.sizes[0], signals.n_times
     row = (channels + 1) * LANES
     if signals.packed:
-        return at(signals.x, (block * (times + times % 2) + start) * row)
+        return at(signals.x, block * (times + times % 2) * row)
     trials = min(LANES, signals.n_trials - block * LANES)
     for channel in range(channels):
-        source = at(signals.x, (block * LANES * channels + channel) * times + start)
-        transpose(source, trials, count, channels * times, at(net.inputs, channel * LANES), row)
+        source = at(signals.x, (block * LANES * channels + channel) * times)
+        transpose(source, trials, times, channels * times, at(net.inputs, channel * LANES), row)
     return net.inputs
 
 
@@ -177,12 +187,13 @@ def _span(net: Network, signals: Signals, block: int, start: int, count: int) ->
 def run_block(net: Network, signals: Signals, block: int, slopes: bool) -> None:
     """Fill ``net.squares``, and ``net.slopes`` if asked."""
     outputs, last = net.sizes[net.n_layers], net.units_at[net.n_layers - 1]
+    inputs = _inputs(net, signals, block)
     clear(net.squares, outputs * LANES)
     if slopes:
         clear(net.slopes, outputs * net.n_params * LANES)
     for start in range(0, signals.n_times, net.span):
         count = min(net.span, signals.n_times - start)
-        x, pairs = _span(net, signals, block, start, count), (count + 1) // 2
+        x, pairs = at(inputs, start * (net.sizes[0] + 1) * LANES), (count + 1) // 2
         _forward(net, x, pairs)
         for output in range(outputs):
             here, squares = last + output * LANES, load(net.squares, output * LANES)

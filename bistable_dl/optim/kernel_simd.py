@@ -158,6 +158,14 @@ def transpose_square(
         emit.store(row(target, target_row, i), rows[i])
 
 
+@instruction(types.void, None)
+def prefetch(emit: Emitter, pointer: ir.Value) -> None:
+    """Start fetching a cache line into the second-level cache. Any address is safe."""
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
+    function = cgutils.get_or_insert_function(emit.builder.module, kind, "llvm.prefetch.p0")
+    emit.builder.call(function, [pointer, INT32(0), INT32(2), INT32(1)])
+
+
 def _control_register(emit: Emitter, verb: str, value: ir.Value) -> ir.Value:
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return value

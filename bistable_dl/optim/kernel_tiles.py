@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from bistable_dl.optim.kernel_simd import FLOATS, INTS, LANES, Emitter, instruction
+from bistable_dl.optim.kernel_simd import FLOATS, INT32, INTS, LANES, Emitter, instruction
 
 PRODUCT_ROWS = 6
 OUTER_ROWS, OUTER_COLUMNS = 3, 4
@@ -26,9 +26,11 @@ _MOST_EXPONENT = 60
 _B, _C = 8.6778388, 25.0391067
 
 
-def _logistic(emit: Emitter, z: ir.Value) -> ir.Value:
-    """``1 / (1 + 2**z)`` to float32 precision, with a single division."""
-    builder = emit.builder
+@instruction(types.void, None, types.intp)
+def logistic(emit: Emitter, values: ir.Value, offset: ir.Value) -> None:
+    """Replace a vector ``z`` with ``1 / (1 + 2**z)``, to float32 precision by one division."""
+    builder, place = emit.builder, emit.at(values, offset)
+    z = emit.load(place)
     rounded = builder.fadd(z, FLOATS(_ROUNDER))
     fraction = builder.fsub(z, builder.fsub(rounded, FLOATS(_ROUNDER)))
     bits = builder.bitcast(rounded, INTS)
@@ -37,7 +39,7 @@ def _logistic(emit: Emitter, z: ir.Value) -> ir.Value:
     power = builder.bitcast(builder.shl(bits, INTS(23)), FLOATS)
     above = emit.fma(fraction, builder.fadd(fraction, FLOATS(_B)), FLOATS(_C))
     below = emit.fma(fraction, builder.fsub(fraction, FLOATS(_B)), FLOATS(_C))
-    return builder.fdiv(below, emit.fma(power, above, below))
+    emit.store(place, builder.fdiv(below, emit.fma(power, above, below)))
 
 
 def _cases(builder: ir.IRBuilder, value: ir.Value, most: int) -> Iterator[int]:
@@ -67,13 +69,18 @@ def _summing(builder: ir.IRBuilder, count: ir.Value, sums: list[ir.Value]) -> It
     for phi, old, new in zip(carried, first, [following, *sums], strict=True):
         phi.add_incoming(old, before)
         phi.add_incoming(new, builder.block)
-    builder.cbranch(builder.icmp_signed("<", following, count), body, after)
+    branch = builder.cbranch(builder.icmp_signed("<", following, count), body, after)
+    # These loops are short. Unrolled further, they would spend their time in the remainder.
+    hint = builder.module.add_metadata(["llvm.loop.unroll.count", INT32(2)])
+    loop = ir.MDValue(builder.module, [hint], name=str(len(builder.module.metadata)))
+    loop.operands = (loop, hint)
+    branch.set_metadata("llvm.loop", loop)
     builder.position_at_end(after)
 
 
 def _product(
     begin: Callable[[Emitter, ir.Value, ir.Value, ir.Value], ir.Value],
-    end: Callable[[Emitter, ir.Value, ir.Value], ir.Value],
+    end: Callable[[Emitter, ir.Value, ir.Value], ir.Value] = lambda _, value, __: value,
     sign: int = 1,
 ) -> Any:
     """Make ``c[i, j] = end(begin + sign * sum over k of a[k, i] * b[k, j])``.
@@ -121,16 +128,13 @@ def _times_slope(emit: Emitter, value: ir.Value, activity: ir.Value) -> ir.Value
     return emit.builder.fmul(value, emit.fma(emit.builder.fneg(a), a, a))
 
 
-layer_forward = _product(
-    lambda emit, _, bias: emit.splat(emit.builder.load(bias)),
-    lambda emit, value, _: _logistic(emit, value),
-)
-"""``extra`` is the bias. Weights and bias come multiplied by ``-log2(e)``."""
+biased_product = _product(lambda emit, _, bias: emit.splat(emit.builder.load(bias)))
+"""``extra`` is the bias."""
 layer_backward = _product(lambda *_: FLOATS(0.0), _times_slope)
 """``extra`` is the activity whose logistic slope scales the result."""
-set_product = _product(lambda *_: FLOATS(0.0), lambda _, value, __: value)
-add_product = _product(lambda emit, c, _: emit.load(c), lambda _, value, __: value)
-subtract_product = _product(lambda emit, c, _: emit.load(c), lambda _, value, __: value, sign=-1)
+set_product = _product(lambda *_: FLOATS(0.0))
+add_product = _product(lambda emit, c, _: emit.load(c))
+subtract_product = _product(lambda emit, c, _: emit.load(c), sign=-1)
 
 
 @instruction(types.void, *[types.intp] * 3, *[None, types.intp] * 3)

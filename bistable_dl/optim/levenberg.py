@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.optim.flat import FlatOptimizer
-from bistable_dl.optim.options import FIRST_DAMPING, MAX_DAMPING
+from bistable_dl.optim.options import MAX_DAMPING, MIN_DAMPING
 from bistable_dl.optim.steps import damped_step, linearise, next_damping
 
 _ROWS_AT_ONCE = 32
@@ -30,7 +30,7 @@ class LevenbergMarquardt(FlatOptimizer):
     Parameters
     ----------
     damping
-        The first damping.
+        The first damping; by default a thousandth of the largest diagonal entry of ``J' J``.
     rule
         ``gain_ratio`` follows how well the linear model predicted the fall in loss. ``plain``
         divides the damping by ten after a success and multiplies it by ten after a failure.
@@ -42,22 +42,23 @@ class LevenbergMarquardt(FlatOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        damping: float = FIRST_DAMPING,
+        damping: float | None = None,
         rule: str = "gain_ratio",
         weight_decay: float = 0.0,
         patience: int | None = None,
     ) -> None:
-        check_number("damping", damping, above=0, below=MAX_DAMPING)
+        check_number("damping", damping, above=0, optional=True)
         check_choice("rule", rule, ("gain_ratio", "plain"))
         check_number("weight_decay", weight_decay, at_least=0)
         check_number("patience", patience, at_least=1, integer=True, optional=True)
         super().__init__(params, {"rule": rule, "weight_decay": weight_decay, "patience": patience})
-        self._shared.update(damping=float(damping), growth=2.0, n_iter=0, stopped=False)
+        self._shared.update(damping=damping, growth=2.0, n_iter=0, stopped=False)
 
     @property
-    def damping(self) -> float:
-        """The damping that the next attempt will use."""
-        return float(self._shared["damping"])
+    def damping(self) -> float | None:
+        """The damping that the next attempt will use, once that is known."""
+        damping: float | None = self._shared["damping"]
+        return damping
 
     @torch.no_grad()
     def step(  # type: ignore[override]
@@ -110,15 +111,20 @@ class LevenbergMarquardt(FlatOptimizer):
                 f"{len(residuals)} residuals and {len(weights)} trainable parameters."
             )
         system = linearise(jacobian.to(weights)[None], residuals.to(weights)[None])
+        # Residuals come in any unit, so the damping's range follows the Jacobian's scale.
+        scale = float(jacobian.square().sum(0).max().nan_to_num(1.0, 1.0)) or 1.0
+        least, most = MIN_DAMPING * min(1.0, scale), MAX_DAMPING * max(1.0, scale)
+        state["damping"] = state["damping"] or 1e-3 * scale
         damping, growth = weights.new_tensor([[state["damping"]], [state["growth"]]])
         kept, decay = weights, group["weight_decay"]
         try:
-            while state["damping"] <= MAX_DAMPING:
+            while state["damping"] <= most:
                 step, predicted = damped_step(system, weights[None], damping[None], decay)
                 self._assign(weights + step[0])
                 attempt = self._loss(closure()) if step.any() else loss
                 fall = (loss - attempt)[None].to(weights)
                 damping, growth = next_damping(group["rule"], damping, growth, fall, predicted)
+                damping = damping.clamp_min(max(least, torch.finfo(damping.dtype).tiny))
                 state.update(damping=float(damping), growth=float(growth))
                 if fall > 0:
                     kept = weights + step[0]

@@ -67,7 +67,8 @@ def fit_restarts(
     error_goal
         End a restart once its root mean square training error is this low.
     rule, init
-        The damping rule and the first weights; ``plain`` and ``uniform`` are the textbook ones.
+        The damping rule (``whitened``, ``gain_ratio`` or the textbook's ``plain``) and the first
+        weights (``scaled`` to the signals, or ``uniform`` as in ``torch.nn.Linear``).
     engine
         ``kernel`` is compiled, for float32 on a CPU, and uses ``torch.get_num_threads()``
         threads. ``torch`` runs anywhere. ``auto`` takes the kernel where it can.
@@ -117,9 +118,10 @@ def fit_restarts(
     done: set[int] = set()
 
     def collect(finished: Finished) -> None:
+        rows = finished.restart.numpy()
         for field, values in zip(record, finished, strict=True):
-            field[finished.restart] = values
-        done.update(finished.restart.tolist())
+            field.numpy()[rows] = values.numpy()
+        done.update(rows.tolist())
 
     store = None
     if checkpoints is not None:

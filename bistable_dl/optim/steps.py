@@ -8,8 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bistable_dl.optim.options import MIN_DAMPING
-
 
 class Linearised(NamedTuple):
     """The normal equations at some weights; each field has the batch first.
@@ -73,8 +71,8 @@ def next_damping(
     """Return the damping after an attempt, and its growth factor for the next rejection."""
     accepted = fall > 0
     if rule == "plain":
-        return torch.where(accepted, damping / 10, damping * 10).clamp_min(MIN_DAMPING), growth
+        return torch.where(accepted, damping / 10, damping * 10), growth
     # Nielsen's rule: the closer the fall is to the predicted one, the less damping.
     gain = (fall / predicted).nan_to_num(0.0).clamp(0, 1)
     factor = torch.where(accepted, (1 - (2 * gain - 1) ** 3).clamp_min(1 / 3), growth)
-    return (damping * factor).clamp_min(MIN_DAMPING), torch.where(accepted, 2.0, 2 * growth)
+    return damping * factor, torch.where(accepted, 2.0, 2 * growth)
