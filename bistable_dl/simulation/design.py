@@ -20,7 +20,7 @@ from bistable_dl.simulation.raw import SimulatedRaw
 from bistable_dl.simulation.scene import Scene
 from bistable_dl.simulation.waves import Clock
 
-VERSION = 1
+VERSION = 2
 """Part of every cache key and result hash: raise it whenever a simulated signal changes."""
 
 MARGIN = 4.0

@@ -12,6 +12,7 @@ from bistable_dl.simulation.design import MARGIN, Design, SimulatedSource, event
 from bistable_dl.simulation.head import Head, MEGHead
 from bistable_dl.simulation.scene import Scene, mirrored
 from bistable_dl.simulation.sensors import vectorview
+from bistable_dl.simulation.waves import renewal_times
 
 # Each limb's motor area lies in the opposite hemisphere.
 _LIMBS = ("right_hand", "left_hand", "right_leg", "left_leg")
@@ -23,8 +24,8 @@ _SECONDS = 4.0
 def meg_imagery(effect: float = 1.0, seed: int = 0, **sizes: Any) -> list[Source]:
     """List the recordings of a simulated motor imagery study: 306 Vectorview channels.
 
-    In the imagined limb's motor area, a motor field and slow activity (1-5 Hz) appear and the mu
-    and beta rhythms weaken, all times ``effect``. ``sizes`` are the fields of ``ImageryDesign``.
+    In the imagined limb's motor area, a slow motor field recurs about every 0.7 s and the mu
+    and beta rhythms weaken, both times ``effect``. ``sizes`` are the fields of ``ImageryDesign``.
     """
     return ImageryDesign.sources(effect, seed, sizes)
 
@@ -67,6 +68,7 @@ class ImageryDesign(Design):
             active = clock.plateaus(onsets + 0.2, onsets + _SECONDS + 0.2, 0.4, size)
             idling = 14 * clock.rhythm(rng, scene.alpha_frequency + 1, 0.8)
             idling += 8 * clock.rhythm(rng, 20, 2.5)
-            slow = 30 * clock.rhythm(rng, 2.5, 1.2) * active
-            evoked = 60 * clock.bumps(onsets + rng.uniform(0.5, 0.9, len(onsets)), 0.08, size)
-            scene.add(pattern, idling * np.exp(-0.3 * active) + slow + evoked)
+            # The movement is imagined over and over, and each stroke has its motor field.
+            strokes = renewal_times(rng, onsets[-1] + _SECONDS, mean=0.7, shape=16)
+            fields = 70 * clock.bumps(strokes, 0.06, rng.lognormal(0, 0.2, len(strokes)))
+            scene.add(pattern, idling * np.exp(-0.3 * active) + fields * active)
