@@ -31,6 +31,9 @@ class Batches:
         takes its share of every shuffled batch. Unshuffled batches are never shared out or padded.
     """
 
+    batch_sampler = None
+    """Lightning reads this of anything that has a ``sampler``."""
+
     def __init__(
         self,
         x: Tensor | NDArray[Any],

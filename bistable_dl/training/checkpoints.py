@@ -12,8 +12,6 @@ import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from bistable_dl.atomic import atomic_path
-from bistable_dl.hashing import derive_seed
-from bistable_dl.training.isolation import seed_generators
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -30,17 +28,6 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         torch.save(checkpoint, content)
         with suppress(OSError), atomic_path(Path(path)) as temporary:
             temporary.write_bytes(content.getbuffer())
-
-
-class SeedEachEpoch(pl.Callback):
-    """Makes dropout a function of the seed and the epoch, so no generator state need be saved."""
-
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
-
-    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        seed = derive_seed(self.seed, "epoch", trainer.current_epoch, trainer.global_rank)
-        seed_generators(seed, module.device)
 
 
 class TimedCheckpoint(pl.callbacks.Checkpoint):

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import torch
@@ -59,15 +60,22 @@ def torch_threads(count: int | None) -> Iterator[None]:
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Silence Lightning's banners and advice, and let Ctrl-C stay a ``KeyboardInterrupt``."""
+    """Keep out Lightning's banners, advice and plug-ins, and let Ctrl-C stay a ``KeyboardInterrupt``."""
+    from pytorch_lightning.trainer.connectors import callback_connector
+
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     loggers.append(logging.getLogger("pytorch_lightning.utilities.rank_zero"))
     levels = [logger.level for logger in loggers]
+    # Every Trainer searches all installed packages for plug-in callbacks. That is most of the cost
+    # of making one, more so on a network file system, and a plug-in could change a result.
+    plugins = mock.patch.object(
+        callback_connector, "_load_external_callbacks", lambda group: [], create=True
+    )
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         for logger in loggers:
             logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), plugins:
             warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
             yield
     except SystemExit as error:

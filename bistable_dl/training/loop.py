@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from bistable_dl.errors import InputError
 from bistable_dl.hashing import digest
 from bistable_dl.training.batches import Batch, Batches
-from bistable_dl.training.checkpoints import AtomicCheckpointIO, SeedEachEpoch, TimedCheckpoint
+from bistable_dl.training.checkpoints import AtomicCheckpointIO, TimedCheckpoint
 from bistable_dl.training.decoder import FitContext
 from bistable_dl.training.devices import choose_device, resident
 from bistable_dl.training.full_batch import RestartsModule, SecondOrderModule, module_for
@@ -104,7 +104,7 @@ def _fit(job: _Job[Network], device: torch.device) -> NetworkFit[Network]:
     with seeded(job.context.seed, device), quiet_lightning(), torch.enable_grad():
         network = job.build().train()
         module, batches = _module(job, network, device)
-        callbacks: list[pl.Callback] = [SeedEachEpoch(job.context.seed)]
+        callbacks: list[pl.Callback] = []
         threads, resume_from = job.trainer.threads, None
         if isinstance(module, RestartsModule):
             # fit_restarts keeps its own checkpoints, and each of its threads fits whole restarts.
@@ -130,7 +130,9 @@ def _module(job: _Job[Any], network: nn.Module, device: torch.device) -> tuple[N
         size = job.optimizer.batch_size
         batches = Batches(x, y, size, shuffle=True, seed=job.context.seed)
         if job.trainer.devices == 1 and job.trainer.precision == "32-true":
-            module = WholeEpochModule(network, job.optimizer, batches)
+            module = WholeEpochModule(
+                network, job.optimizer, batches, job.trainer.checkpoint_seconds
+            )
             batches = Batches(x[:1], y[:1])
     if isinstance(module, SecondOrderModule):
         module.steps_per_epoch = _SECOND_ORDER_STEPS_PER_EPOCH
@@ -138,6 +140,7 @@ def _module(job: _Job[Any], network: nn.Module, device: torch.device) -> tuple[N
         held_x, held_y = (resident(values, device) for values in job.validation)
         module.validation = Batches(held_x, held_y, size)
     module.on_progress, module.logs_metrics = job.context.progress, False
+    module.seed = job.context.seed
     return module, batches
 
 

@@ -1,6 +1,7 @@
 """Lightning modules: a network together with the way it is trained."""
 
 import math
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from bistable_dl.errors import InputError
+from bistable_dl.hashing import derive_seed
 from bistable_dl.models.catalogue import class_probabilities
 from bistable_dl.training.batches import Batch, Batches
 from bistable_dl.training.curve import Curve
+from bistable_dl.training.isolation import seed_generators
 from bistable_dl.training.settings import AdamW, OptimizerSettings
 
 
@@ -39,6 +42,7 @@ class NetworkModule(pl.LightningModule):
         self.validation: Iterable[Batch] | None = None
         self.on_progress: Callable[[int, int], None] | None = None
         self.logs_metrics = True
+        self.seed: int | None = None
 
     @property
     def details(self) -> dict[str, Any]:
@@ -153,41 +157,60 @@ class MiniBatchModule(NetworkModule):
             share = (1 + math.cos(math.pi * epochs_done / self._epochs)) / 2
             self.trainer.optimizers[0].param_groups[0]["lr"] = self.settings.lr * share
 
-    def training_step(self, batch: Batch, batch_index: int) -> Tensor | None:
-        self.set_learning_rate(self.current_epoch + batch_index / self.trainer.num_training_batches)
-        loss = self.loss(batch)
-        self._losses.append(loss.detach())
-        return loss
+    def _begin_epoch(self) -> None:
+        # Dropout then follows from the seed and the epoch, so checkpoints need no generator state.
+        if self.seed is not None:
+            seed = derive_seed(self.seed, "epoch", len(self.curve.history), self.global_rank)
+            seed_generators(seed, self.device)
 
-    def on_train_epoch_end(self) -> None:
-        if not self._losses:  # a checkpoint from the end of an epoch ends that epoch once more
-            return
+    def _end_epoch(self) -> None:
         loss = float(self.trainer.strategy.reduce(torch.stack(self._losses).mean()))
         self._losses = []
         if self.logs_metrics:
             self.log("train_loss", loss, sync_dist=True)
         self.record(loss, self._epochs)
 
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor | None:
+        if batch_index == 0:
+            self._begin_epoch()
+        self.set_learning_rate(self.current_epoch + batch_index / self.trainer.num_training_batches)
+        loss = self.loss(batch)
+        self._losses.append(loss.detach())
+        return loss
+
+    def on_train_epoch_end(self) -> None:
+        # After a resume, Lightning ends the checkpoint's epoch once more, without any step.
+        if self._losses:
+            self._end_epoch()
+
 
 class WholeEpochModule(MiniBatchModule):
-    """Takes the very steps of ``MiniBatchModule``, but a whole epoch's in one ``training_step``.
+    """Takes the very steps of ``MiniBatchModule``, but whole epochs of them in a ``training_step``.
 
-    Lightning's bookkeeping for a step costs about as much as a small network's step itself.
-    Several devices and mixed precision need that bookkeeping; one device in float32 does not.
+    Lightning's bookkeeping for a step is a large part of a small network's step. Several devices
+    and mixed precision need it; one device in float32 does not. Lightning gets its turn, and may
+    save a checkpoint, at the first end of an epoch after ``seconds``.
     """
 
-    def __init__(self, network: nn.Module, settings: AdamW, batches: Batches) -> None:
+    def __init__(
+        self, network: nn.Module, settings: AdamW, batches: Batches, seconds: float
+    ) -> None:
         super().__init__(network, settings)
-        self.batches = batches
+        self.batches, self.seconds = batches, seconds
         self.automatic_optimization = False
 
     def training_step(self, batch: Batch, batch_index: int) -> None:
-        optimizer, epoch = self.trainer.optimizers[0], self.current_epoch
-        self.batches.set_epoch(epoch)
-        for number, examples in enumerate(self.batches):
-            self.set_learning_rate(epoch + number / len(self.batches))
-            loss = self.loss(examples)
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
-            self._losses.append(loss.detach())
+        optimizer, until = self.trainer.optimizers[0], time.monotonic() + self.seconds
+        while not self.trainer.should_stop:
+            self._begin_epoch()
+            self.batches.set_epoch(epoch := len(self.curve.history))
+            for number, examples in enumerate(self.batches):
+                self.set_learning_rate(epoch + number / len(self.batches))
+                loss = self.loss(examples)
+                optimizer.zero_grad()
+                loss.backward()
+                optimizer.step()
+                self._losses.append(loss.detach())
+            self._end_epoch()
+            if time.monotonic() >= until:
+                break

@@ -9,7 +9,7 @@ model:
   hidden: [19, 5]      # width of each hidden layer
   scaling: unit_range  # each trial and channel onto [-1, 1]; or global, or channel
   recipes:
-    lm: {restarts: 2, max_iter: 20}
+    lm: {restarts: 10, max_iter: 25}
     scg: {max_iter: 150}
     adamw: {epochs: 40, lr: 0.02}
   space:

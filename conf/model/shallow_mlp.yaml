@@ -9,7 +9,7 @@ model:
   hidden: 14           # the paper tries 10 to 29
   scaling: unit_range  # each trial and channel onto [-1, 1]; or global, or channel
   recipes:
-    lm: {restarts: 2, max_iter: 20}
+    lm: {restarts: 10, max_iter: 25}
     scg: {max_iter: 150}
     adamw: {epochs: 40, lr: 0.02}
   space:

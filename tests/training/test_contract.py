@@ -104,7 +104,7 @@ def test_state_is_json_and_numeric_arrays_and_restores_the_predictions(name):
 
 def test_other_channels_or_a_single_class_are_refused(name):
     train, test = planted()
-    with pytest.raises(InputError, match="(?i)channel|sensor"):
+    with pytest.raises(InputError, match=r"(?i)channel|sensor"):
         fitted(name).predict_proba(test.pick(["O1", "O2"]))
     with pytest.raises(InputError, match="class"):
         fit(name, train.select(train.y == 0), short=True)

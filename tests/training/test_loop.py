@@ -69,7 +69,13 @@ def test_whole_epochs_take_the_steps_of_lightnings_own_loop(monkeypatch):
     (x, y), settings = examples(), AdamW(epochs=3, batch_size=16)
     whole = fit_network(noisy, x, y, settings)
     batches = Batches(x, y, 16, shuffle=True)
-    monkeypatch.setattr(loop, "_module", lambda _, n, __: (MiniBatchModule(n, settings), batches))
+
+    def step_by_step(job, network, device):
+        module = MiniBatchModule(network, settings)
+        module.seed = job.context.seed
+        return module, batches
+
+    monkeypatch.setattr(loop, "_module", step_by_step)
     assert_same_weights(whole.network, fit_network(noisy, x, y, settings).network)
 
 
@@ -129,6 +135,7 @@ def test_an_interrupted_fit_continues_to_the_same_weights(
 
     with pytest.raises(KeyboardInterrupt):
         run(checkpoints=tmp_path, progress=stop_at(stop))
+    assert len(list(tmp_path.iterdir())) == (stop > 1)
     for path in tmp_path.iterdir():
         assert torch.load(path, weights_only=True)["curve"]["history"]
     steps = []

@@ -18,6 +18,7 @@ from bistable_dl.models.inputs import Inputs
 from bistable_dl.optim import fit_restarts
 from bistable_dl.preprocessing import scale_to_unit_range
 from bistable_dl.training import AdamW, FitContext, make_decoder
+from bistable_dl.training.batches import Batches
 from tests.training.planted import planted
 
 ROOT = Path(__file__).parents[2]
@@ -102,6 +103,8 @@ def test_rms_networks_have_a_working_recipe_for_the_other_optimizers(name, optim
 @pytest.mark.filterwarnings("ignore")
 def test_a_plain_trainer_fits_tests_and_checkpoints(tmp_path, name, optimizer, settings):
     def loader(trials):
+        if optimizer != "scg":
+            return Batches(trials.data, trials.y, 16)
         return DataLoader(TensorDataset(torch.tensor(trials.data), torch.tensor(trials.y)), 16)
 
     decoder = make_decoder(name, optimizer, **settings)
@@ -157,7 +160,7 @@ def test_short_trials_train(name, n_chans, n_times, sfreq):
 def test_a_single_channel_trains_or_is_refused_with_the_alternative():
     trials = noise(1, 64, 64)
     assert make_decoder("eegnet_fast", optimizer__epochs=1).fit(trials).history
-    with pytest.raises(InputError, match="two channels.*eegnet_fast"):
+    with pytest.raises(InputError, match=r"two channels.*eegnet_fast"):
         make_decoder("shallow_convnet").check(trials)
 
 
