@@ -66,7 +66,8 @@ def braindecode_network(
     ``channels`` holds each one's ``ch_name``, ``kind`` and position ``loc``, for the models that
     use the montage. An ``activation`` option may name a layer of ``torch.nn``.
     """
-    models = import_models().util.models_dict
+    registry = import_models().util
+    models = registry.models_dict | getattr(registry, "interpolated_models_dict", {})
     check_choice("model.name", name, models)
     accepted = inspect.signature(models[name].__init__).parameters
     own = [key for key in accepted if key not in (*_FROM_THE_DATA, "self", "args", "kwargs")]

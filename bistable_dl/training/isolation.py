@@ -60,7 +60,7 @@ def torch_threads(count: int | None) -> Iterator[None]:
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Keep out Lightning's banners, advice and plug-ins, and let Ctrl-C stay a ``KeyboardInterrupt``."""
+    """Keep out Lightning's banners, advice and plug-ins, and let Ctrl-C stay an exception."""
     from pytorch_lightning.trainer.connectors import callback_connector
 
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]

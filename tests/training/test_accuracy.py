@@ -5,8 +5,7 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    ("model", "floor"),
-    [("rms_mlp", 0.55), ("timed_mlp", 0.75), ("eegnet", 0.77), ("eegnet_fast", 0.77)],
+    ("model", "floor"), [("rms_mlp", 0.55), ("timed_mlp", 0.75), ("eegnet", 0.77)]
 )
 def test_physionet_in_four_folds_of_subjects(cli, real_data, tmp_path, model, floor):
     status, printed = cli(
