@@ -79,12 +79,11 @@ def geometric_regions(points: NDArray[np.float64]) -> Regions:
     nearest = np.linalg.norm(mirrored[:, None] - centres, axis=2).argmin(axis=1)
     # Half a millimetre keeps the points of the midline on one side, whatever the rounding.
     sides = {"L": points[:, 0] < -0.5, "R": points[:, 0] >= -0.5}
-    regions = {
+    return {
         f"{name}_{side}": np.flatnonzero((nearest == k) & on_side)
         for k, name in enumerate(_CENTRES)
         for side, on_side in sides.items()
     }
-    return regions
 
 
 def labels_beside(atlas: Path) -> Path | None:

@@ -215,7 +215,7 @@ def region_filters(
     regions: Sequence[str],
     info: mne.Info,
     data_covariance: NDArray[np.float64],
-    regularization: float = 0.05,
+    regularization: float,
 ) -> NDArray[np.float64]:
     """Return ``(regions, channels of info)``: each region's first principal component."""
     picks = [info["ch_names"].index(name) for name in head.info["ch_names"]]

@@ -47,7 +47,7 @@ class WaveletFeatures(Decoder):
     clusters: int = 10
     left_weight: float = 0.5
     grid: float = 10.0
-    regularization: float = 0.05
+    regularization: float = 2.0
     forward: str | Path | None = None
     subjects_dir: str | Path | None = None
     atlas: str | Path | None = None

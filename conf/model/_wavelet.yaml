@@ -12,7 +12,7 @@ model:
 
   # Source features only
   grid: 10.0           # millimetres between sources in the template head; the paper has 5
-  regularization: 0.05 # of the beamformer's covariance
+  regularization: 2.0  # diagonal loading, in mean sensor variances; MNE's usual 0.05 loses sources
   forward: null        # your own -fwd.fif, in place of the template head
   subjects_dir: null   # FreeSurfer's, to bring that forward model's sources into MNI space
   atlas: null          # a NIfTI volume of labels in MNI space; null: 44 built-in regions

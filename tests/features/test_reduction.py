@@ -14,7 +14,7 @@ Y = np.arange(60) % 3
 
 
 def test_f_ratios_are_scipys():
-    assert f_ratios(X, Y) == pytest.approx(stats.f_oneway(*(X[Y == k] for k in range(3)))[0])
+    assert f_ratios(X, Y) == pytest.approx(stats.f_oneway(*(X[k == Y] for k in range(3)))[0])
 
 
 def test_f_ratio_selection_takes_a_perfect_feature_and_never_a_constant():
