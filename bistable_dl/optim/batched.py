@@ -127,8 +127,9 @@ def _fit(problem: Problem, record: Finished, chunk: int) -> None:
         step, predicted = damped_step(system, weights, damping.unsqueeze(1) * metric, decay)
         attempt = weights + step
         attempt_squares = _squared_error(attempt, net, problem.train, chunk)
-        fall = squares - attempt_squares - decay * (step * (weights + attempt)).sum(1)
-        # Rounding may differ between batches, so a zero step could seem to lower the loss.
+        # A fall within rounding does not count, or a fit would never converge.
+        fall = squares * (1 - torch.finfo(squares.dtype).eps) - attempt_squares
+        fall -= decay * (step * (weights + attempt)).sum(1)
         patient = record.n_iter[rows] - record.kept_iter[rows] < (options.patience or math.inf)
         fall = torch.where(step.any(1) & patient, fall, 0)
         damping, growth = next_damping(options.rule, damping, growth, fall, predicted)

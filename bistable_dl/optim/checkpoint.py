@@ -14,7 +14,7 @@ from bistable_dl.atomic import atomic_path
 from bistable_dl.hashing import digest
 from bistable_dl.optim.outcome import Finished, Problem
 
-_VERSION = 2
+_VERSION = 3
 """Raise this whenever the same settings would lead to other weights."""
 
 

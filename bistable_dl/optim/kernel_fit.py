@@ -9,6 +9,9 @@ from bistable_dl.optim.kernel_simd import FLUSH_DENORMALS, kernel, pointers, swa
 from bistable_dl.optim.kernel_solver import Point, Solver, damped_step, evaluate, linearise, reset
 from bistable_dl.optim.options import MAX_DAMPING, MIN_DAMPING
 
+_EPSILON = 2.0**-23
+"""A relative fall in loss below this is rounding. Accepting it, a fit would never converge."""
+
 
 class Run(NamedTuple):
     """One restart's settings, and where its results go."""
@@ -92,7 +95,7 @@ def fit(
                 add_scaled(1.0, s.step, there.weights, 0, s.length)
                 growth_of_norm = dot(s.step, here.weights, s.length)
                 growth_of_norm += dot(s.step, there.weights, s.length)
-                bound = squares - s.decay * growth_of_norm
+                bound = squares * (1 - _EPSILON) - s.decay * growth_of_norm
                 next_squares = evaluate(net, s, train, there, slopes, bound)
                 fall = bound - next_squares
             damping, growth = _next_damping(run, s, damping, growth, fall)
