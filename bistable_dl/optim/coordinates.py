@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
@@ -54,7 +55,8 @@ class Moments:
         count, enough = n_trials * times, 4096 + 32 * channels
         rng = np.random.default_rng(0)
         chosen = np.arange(count) if count <= enough else np.sort(rng.integers(count, size=enough))
-        samples = x[chosen // times, :, chosen % times].cpu().numpy().astype(np.float64)
+        trial, time = torch.as_tensor(np.array(np.divmod(chosen, times)), device=x.device)
+        samples = x[trial, :, time].cpu().numpy().astype(np.float64)
         mean = samples.mean(0)
         samples -= mean
         with _one_thread():

@@ -112,9 +112,8 @@ def fit_restarts(
     )
     problem = Problem(coordinates, train, held_out, options)
 
-    record = Finished.starting(
-        torch.arange(restarts), torch.empty(restarts, problem.n_params, dtype=like.dtype), max_iter
-    )
+    weights = torch.empty(restarts, problem.n_params, dtype=like.dtype, device="cpu")
+    record = Finished.starting(torch.arange(restarts, device="cpu"), weights, max_iter)
     done: set[int] = set()
 
     def collect(finished: Finished) -> None:

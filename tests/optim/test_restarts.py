@@ -103,6 +103,16 @@ def test_batches_and_chunks_change_the_torch_path_by_rounding_only(n_trials):
     assert_same(fit, fit_restarts(model, x, targets, memory_mb=0.5, **settings), atol=1e-8)
 
 
+@both_engines
+def test_every_tensor_is_made_on_the_models_device_not_the_default_one(engine, tmp_path):
+    model, x, targets = planted()
+    settings = {"validation": (x, targets), "patience": 2, "engine": engine, "error_goal": 0.3}
+    expected = fit_restarts(model, x, targets, 4, 9, **settings)
+    with torch.device("meta"):
+        fit = fit_restarts(model, x, targets, 4, 9, checkpoints=tmp_path, **settings)
+    assert_same(expected, fit)
+
+
 def test_global_random_state_is_neither_read_nor_changed():
     model, x, targets = planted()
     first = fit_restarts(model, x, targets, 2, 2)
