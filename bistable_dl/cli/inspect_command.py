@@ -17,9 +17,9 @@ from bistable_dl.cli.study_arguments import override_key
 from bistable_dl.io import columns
 from bistable_dl.io.cells import as_text
 from bistable_dl.io.channels import TEN_TWENTY
+from bistable_dl.io.event_names import named
 from bistable_dl.io.logs import UNNAMED
 from bistable_dl.io.survey import Survey
-from bistable_dl.io.event_names import named
 from bistable_dl.trials import Trials
 
 LEAST_PER_CLASS = 4
@@ -119,7 +119,7 @@ def _events_to_decode(found: Survey) -> tuple[dict[str, Any], pd.DataFrame]:
         )
     logged = events.drop(columns=["event", "room", "at"])
     if events["event"].nunique() < 2 or "log_row" in events:
-        for role in (columns.LABEL[3:], columns.LABEL[:2], [["condition"]]):
+        for role in (columns.ANSWER, columns.LABEL[:2], [["condition"]]):
             for column in columns.columns_like(logged, role):
                 labels = events[column].map(as_text)
                 if labels[labels != ""].nunique() > 1 and (labels != events["event"]).any():

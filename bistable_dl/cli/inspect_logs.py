@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +40,9 @@ def tables_among(path: str | Path) -> tuple[list[Path], bool]:
 
 def log_pattern(logs: list[Path]) -> str:
     """Return a ``data.log`` from the ending that the tables' names share."""
-    ending = os.path.commonprefix([file.name[::-1] for file in logs])[::-1]
+    ending = logs[0].name
+    while not all(file.name.endswith(ending) for file in logs):
+        ending = ending[1:]
     return "*" + (ending.lstrip("0123456789") if len(logs) > 1 and ending else logs[0].suffix)
 
 

@@ -163,7 +163,7 @@ def check_amplitudes(opened: Opened, options: ReadOptions) -> None:
         likely = min(scales, key=lambda unit: abs(np.log(stored * scales[unit] / usual)))
         raise SettingNeededError(
             f"Its {found}. Set data.unit to the unit of the stored numbers ({listing(scales)}); "
-            f"data.unit={likely} fits best.",
+            f"data.unit={likely} fits best. With data.unit set, any amplitude is accepted.",
             unit=likely,
         )
 

@@ -13,7 +13,12 @@ MISSING = frozenset({"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>"})
 # In a column of words these are answers. Among numbers they stand for nothing.
 NO_NUMBER = frozenset({"none", "-", "--", "\u2013", "\u2014", ".", "?"})
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x00\x1a"))
+# Invisible marks go; the minus sign and full-width forms become their ASCII twins.
+_PLAIN: dict[int, int | None] = {
+    **dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x00\x1a")),
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
+    0x2212: ord("-"),
+}
 _WRAPPED = re.compile(r"""\[\s*(?:'([^']*)'|"([^"]*)"|([^\s\[\]]*))\s*\]|="(.*)"|'([-+]?\d[^']*)""")
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _POINT = re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_EXPONENT}")
@@ -24,7 +29,7 @@ _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
 def clean(cell: str) -> str:
     """Trim a cell, and unwrap what PsychoPy (``[0.5]``) and spreadsheets (``="01"``) add."""
     if not cell.isascii() or not cell.isprintable():
-        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).replace("\u2212", "-")
+        cell = unicodedata.normalize("NFC", cell.translate(_PLAIN))
     text = " ".join(cell.split())
     if text[:1] in "[='" and (wrapped := _WRAPPED.fullmatch(text)):
         return wrapped[wrapped.lastindex or 0].strip()

@@ -19,9 +19,9 @@ _TYPES = {
     "emg": r".*emg.*|chin\d?",
     "stim": r"(status|trig(gers?)?|markers?|events?|stim|sti)[\s_]*\d*",
     "misc": (
-        r"(exg|erg|gsr|eda|aux|misc|dc|adc|bio|ppg|plet|pleth|pulse|resp|temp|photo|diode|audio"
-        r"|sao2|spo2|battery|counter)([\s_-].*|\d*)|(acc|accel|gyro?)[\s_-]*[xyz\d]?"
-        r"|[xyz]_dir|pol\s.*"
+        r"exg ?\d*|(erg|gsr|eda|aux|misc|dc|adc|bio|ppg|plet|pleth|pulse|resp|temp|photo|diode"
+        r"|audio|sao2|spo2|battery|counter)([\s_-].*|\d*)"
+        r"|(acc|accel|gyro?)[\s_-]*([xyz\d]?|channel \d)|[xyz]_dir|pol\s.*"
     ),
 }
 

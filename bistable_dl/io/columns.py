@@ -32,6 +32,14 @@ BLOCK = (("block", "blocknumber"),)
 DURATION = (("duration",),)
 REACTION_TIME = (("reactiontime", "responsetime", "rt"),)
 TRIAL = (("trial", "trialnumber", "condition", "contrast", "stimulus"),)
+ANSWER = LABEL[-1:]
+ONLY_IN_LOGS = (
+    ("onset", "trialtype", "percept", "report"),
+    *ANSWER,
+    *DURATION,
+    *REACTION_TIME,
+    *TRIAL,
+)
 
 _ROLES = (TIME, LABEL, MARKER, SUBJECT, SESSION, RUN, BLOCK, DURATION, REACTION_TIME, TRIAL)
 _KNOWN = {name for role in _ROLES for group in role for name in group}

@@ -43,7 +43,7 @@ def find_sources(
         name = file.relative_to(root).as_posix()
         # One file picked out of a folder says nothing about what else is there.
         alone = crowd[file.parent] == 1 and Path(path).expanduser().is_dir()
-        source = FileSource(name=name, path=file, root=root, alone=alone, **ids)
+        source = FileSource(name=name, path=file, root=root, alone=alone, part=None, **ids)
         parts = formats.format_of(file).subjects(file)
         sources += [
             replace(source, name=f"{name}#{subject}", subject=subject, part=part)

@@ -22,7 +22,7 @@ from bistable_dl.io.triggers import trigger_events
 
 # Where EEGLAB, BrainVision and MNE joined stretches that were not recorded in one go.
 _SEAM = re.compile(r"boundary|new segment/.*|edge boundary|bad boundary", re.IGNORECASE)
-_BAD = re.compile(r"bad([\s_/-].*)?", re.IGNORECASE)
+_BAD = re.compile(r"BAD.+|(?i:bad[\s_\d-].*)")
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,9 @@ def _label_epochs(events: pd.DataFrame, sidecar: Log) -> pd.DataFrame:
 
 def _is_span(events: pd.DataFrame) -> pd.Series:
     spans = [bool(_BAD.fullmatch(name) or _SEAM.fullmatch(name)) for name in events["event"]]
-    return pd.Series(spans, events.index, dtype=bool)
+    # By itself and without a length, "bad" is more likely a class.
+    plain = (events["event"].astype(str).str.lower() == "bad") & (events["duration"] > 0)
+    return pd.Series(spans, events.index, dtype=bool) | plain
 
 
 def _in_order(parts: list[pd.DataFrame]) -> pd.DataFrame:

@@ -8,6 +8,9 @@ from bistable_dl.errors import InputError
 
 _START = r"(?<![A-Za-z0-9])"
 _SUBJECT = re.compile(rf"{_START}sub-([A-Za-z0-9]+)")
+_OWN_FOLDER = re.compile(
+    r"/sub-([A-Za-z]*\d[A-Za-z0-9]*)(?:[/_].*)?$|/sub-([A-Za-z]+)(?:/ses-\w+|/(?:i?eeg|meg))+$"
+)
 _SESSION = re.compile(rf"{_START}(?:ses-([A-Za-z0-9]+)|(?i:ses|sess|session)[-_ ]?(\d+))")
 _RUN = re.compile(rf"{_START}(?:run-([A-Za-z0-9]+)|(?i:run)[-_ ]?(\d+))|(?<=\d)R(\d+)")
 
@@ -21,6 +24,11 @@ def stem_of(path: PurePath) -> str:
     return PurePath(path.name.removesuffix(".gz")).stem
 
 
+def bare_stem(path: PurePath) -> str:
+    """Return a recording's stem without the ending that MNE or BIDS asks for."""
+    return re.sub(r"(?<=.)[-_](raw|eeg|meg|epo)$", "", stem_of(path))
+
+
 def _last(pattern: re.Pattern[str], text: str) -> str:
     matches = list(pattern.finditer(text))
     return matches[-1][matches[-1].lastindex or 0] if matches else ""
@@ -31,8 +39,10 @@ def identify(path: Path, root: Path, pattern: str | None = None) -> dict[str, st
     relative = path.relative_to(root)
     text, whole = relative.as_posix(), path.absolute().as_posix()
     fallback = relative.parts[0] if len(relative.parts) > 1 else stem_of(path)
+    # data.path may be inside one subject's folder, but a "sub-study" above it is no subject.
+    above = _OWN_FOLDER.search(root.absolute().as_posix())
     ids = {
-        "subject": _last(_SUBJECT, whole) or fallback,
+        "subject": _last(_SUBJECT, text) or (above[1] or above[2] if above else fallback),
         "session": _last(_SESSION, text),
         "run": _last(_RUN, text),
     }

@@ -11,7 +11,7 @@ import pandas as pd
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io import columns
 from bistable_dl.io.cells import as_text
-from bistable_dl.io.identifiers import is_hidden, same_id, stem_of
+from bistable_dl.io.identifiers import bare_stem, is_hidden, same_id, stem_of
 from bistable_dl.io.recording import ReadOptions, Source
 
 
@@ -31,7 +31,7 @@ def find_log(pattern: str, path: Path, root: Path, source: Source, alone: bool) 
     found: list[Path] = []
     for folder in [Path(wanted.anchor)] if wanted.anchor else [path.parent, root, Path()]:
         files = folder.glob(str(wanted.relative_to(wanted.anchor)))
-        found = sorted(f for f in files if f.is_file() and not is_hidden(f.name) and f != path)
+        found = sorted(f for f in files if not is_hidden(f.name) and f != path)
         if found:
             break
     own = found
@@ -50,7 +50,7 @@ def find_log(pattern: str, path: Path, root: Path, source: Source, alone: bool) 
 
 
 def _named_like(files: list[Path], path: Path, source: Source) -> list[Path]:
-    stem = re.sub(r"[-_](raw|eeg|meg|epo)$", "", stem_of(path).lower())
+    stem = bare_stem(path).lower()
     starts = re.compile(rf"(?<![a-z0-9]){re.escape(stem)}(?![a-z0-9])")
     numbers = re.findall(r"\d+", stem)
     alike = [file for file in files if starts.search(file.stem.lower())] or [

@@ -61,6 +61,10 @@ class Log:
                 extras[name] = seconds
                 if columns.time_unit_of(name) and "reaction_time" not in extras:
                     extras = extras.rename(columns={name: "reaction_time"})
+        # PsychoPy names it after its component, as in key_resp.rt.
+        timed = [name for name in extras if name.endswith(".rt")]
+        if len(timed) == 1 and not columns.columns_like(extras, columns.REACTION_TIME):
+            extras["reaction_time"] = extras[timed[0]]
         return extras.reset_index(drop=True)
 
     def timed_events(self) -> pd.DataFrame:
@@ -118,6 +122,9 @@ class Log:
 
 def add_log(events: pd.DataFrame, log: Log, epoched: bool = False) -> pd.DataFrame:
     """Return a recording's events, which are in order, together with what its log says."""
+    if log.table.empty:
+        log.notes.append(f"{log.path.name} has no rows.")
+        return events
     log.table = log.table.assign(log_row=np.arange(1, len(log.table) + 1))
     if not epoched and (block := block_column(log)):
         return _add_blocks(events, log, block)
@@ -225,8 +232,8 @@ def _add_aligned(
             raise
         raise InputError(
             f"{log.path} has {count} rows for {len(anchors)} events in the recording, and {error}. "
-            "Check data.log_events, data.code_column, data.time_column and data.time_unit, or "
-            "mend the log."
+            "Check data.log_events, data.code_column, data.time_column and data.time_unit. "
+            "If the rows are events of their own, set data.events_from=log."
         ) from error
     found = matches >= 0
     if not found.all():
@@ -254,8 +261,9 @@ def block_column(log: Log) -> str | None:
     times = pd.Series(log.seconds(time))
     blocks = times.groupby(_block_numbers(log, block))
     restarts = blocks.min().to_numpy()[1:] < blocks.max().to_numpy()[:-1]
-    grouped = blocks.ngroups == log.table[block].nunique()
-    return block if grouped and restarts.sum() > len(restarts) / 2 else None
+    # A block of one row may be a slip of the pen, and is no evidence against.
+    others = ~restarts & (blocks.size().to_numpy()[:-1] > 1) & (blocks.size().to_numpy()[1:] > 1)
+    return block if restarts.sum() >= max(others.sum(), 1) else None
 
 
 def _block_numbers(log: Log, block: str) -> NDArray[np.int64]:

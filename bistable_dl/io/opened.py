@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import mne
 import numpy as np
@@ -16,7 +17,8 @@ from numpy.typing import ArrayLike, NDArray
 from bistable_dl.errors import InputError
 from bistable_dl.io.cache import size_text
 
-Signals = mne.io.BaseRaw | mne.BaseEpochs
+Signals: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
+T = TypeVar("T")
 
 
 class SettingNeededError(InputError):
@@ -73,6 +75,22 @@ class Opened:
     status_word: bool = False
     marks_first_sample: bool = False
     event_columns: bool = False
+
+
+def while_unchanged(most: int) -> Callable[[Callable[[Path], T]], Callable[[Path], T]]:
+    """Remember what a function of a file returned, for ``most`` files, until they change."""
+
+    def decorate(function: Callable[[Path], T]) -> Callable[[Path], T]:
+        remembered = functools.lru_cache(most)(lambda path, *stamp: function(path))
+
+        @functools.wraps(function)
+        def call(path: Path) -> T:
+            stat = path.stat()
+            return remembered(path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+
+        return call
+
+    return decorate
 
 
 def extent(signals: Signals) -> int:

@@ -14,7 +14,7 @@ from bistable_dl.errors import InputError
 from bistable_dl.io import bids, calibration
 from bistable_dl.io.events import EventFiles, gather_events, own_events
 from bistable_dl.io.formats import format_of
-from bistable_dl.io.identifiers import stem_of
+from bistable_dl.io.identifiers import bare_stem, stem_of
 from bistable_dl.io.log_files import find_log
 from bistable_dl.io.opened import Opened, Signals, extent, false_claim
 from bistable_dl.io.recording import ReadOptions, Recording, Source
@@ -58,8 +58,9 @@ class FileSource(Source):
         return recording
 
     def _event_files(self, options: ReadOptions) -> EventFiles:
-        beside = self.path.with_name(f"{stem_of(self.path)}_events.tsv")
-        events = bids.sidecars(self.path).get("events") or (beside if beside.is_file() else None)
+        stems = (stem_of(self.path), bare_stem(self.path))
+        beside = (self.path.with_name(f"{stem}_events.tsv") for stem in stems)
+        events = bids.sidecars(self.path).get("events") or next(filter(Path.is_file, beside), None)
         if options.log is None:
             return EventFiles(self, events)
         log = find_log(str(options.log), self.path, self.root, self, self.alone)
@@ -103,6 +104,8 @@ def _check_size(signals: Signals, files: list[Path]) -> None:
 @contextmanager
 def _naming(path: Path) -> Iterator[None]:
     """Make every failure an ``InputError`` that names the file, since readers raise anything."""
+    if path.is_symlink() and not path.exists():
+        raise InputError(f"{path} is a link to nothing. If DataLad made it, run datalad get.")
     try:
         with mne.use_log_level("error"):
             yield

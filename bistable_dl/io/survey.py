@@ -145,7 +145,7 @@ def concerns(found: Survey) -> list[str]:
         for remark, names in by_remark.items()
     ]
     lines += [
-        f"{listing(names, 5)} hold the same signal, which could then be both trained and tested on."
+        f"{listing(names, 5)} hold the same signal, which would leak across folds."
         for names in by_signal.values()
         if len(names) > 1
     ]
@@ -172,7 +172,7 @@ def concerns(found: Survey) -> list[str]:
 
 
 def likely_subject_pattern(sources: Iterable[Source]) -> str | None:
-    """Return a pattern for files such as ``S01_run2`` or ``run2`` that are each taken for a subject."""
+    """Return a pattern if files such as ``S01_run2`` or ``run2`` each pass for a subject."""
     subjects = {source.subject for source in sources}
     if len(subjects) > 1 and all(re.match(r"(?i)(run|block)[-_ ]?\d+$", one) for one in subjects):
         return r"([^/]+)/[^/]+$"

@@ -16,7 +16,7 @@ from typing import Any
 
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.cells import MISSING, clean, column_name, is_number
-from bistable_dl.io.columns import is_known_column, split_unit
+from bistable_dl.io.columns import TIME, columns_like, is_known_column, split_unit
 from bistable_dl.io.opened import check_fits
 
 Row = tuple[int, list[str]]
@@ -25,6 +25,9 @@ Row = tuple[int, list[str]]
 HEAD_BYTES = 2**20
 HEAD_ROWS = 200
 SEPARATORS = ("\t", ";", "|", ",", " ")
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]|(?:[\x81-\x9f][\x40-\xfc]){3}"
+)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -74,6 +77,17 @@ def find_encoding(path: Path, given: str | None, whole: bool = True) -> str:
     return "utf-8"
 
 
+def check_western(path: Path) -> None:
+    """Refuse to assume cp1252 for bytes that look like another script, or like damaged UTF-8."""
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            if not line.isascii() and _NOT_WESTERN.search(line):
+                raise InputError(
+                    f"{path}, line {number} is neither valid UTF-8 nor Western European text. Set "
+                    "data.encoding (such as cp1251, gbk or shift_jis), or save it again as UTF-8."
+                )
+
+
 def text_layout(path: Path, encoding: str) -> Layout:
     """Find the separator and the header from the start of a text file."""
     with path.open(encoding=encoding, errors="replace") as file:
@@ -108,7 +122,7 @@ def split_rows(lines: Iterable[str], separator: str) -> Iterator[Row]:
         except csv.Error:
             # Only a quote that never closes gets here; it is reported as a row that is too long.
             cells = ["an unclosed quote"] * 1000
-        remark = cells and re.match(r"#(?!n/a)|sep=|%\s", cells[0], re.IGNORECASE)
+        remark = cells and re.match(r"#(?!n/a)|sep=|%\s|```", cells[0], re.IGNORECASE)
         if any(cells) and not (remark and (separator == " " or not any(cells[1:]))):
             yield number, cells
         number = reader.line_num + 1
@@ -180,29 +194,50 @@ def _header(rows: Sequence[Row]) -> tuple[list[str], int, int]:
         return [], 1, 0
     filled = [sum(map(bool, cells)) for _, cells in rows]
     usual = statistics.median_low(filled[len(rows) // 2 :])
-    best, best_score = None, (0, 0)
-    for index, (_, cells) in enumerate(rows[:60]):
-        words = [cell for cell in cells if cell.lower() not in MISSING and not is_number(cell)]
-        known = sum(is_known_column(word) for word in words)
-        wordy = len(words) == filled[index] or (known and index == 0 and filled[index] > 2)
-        # One name may be blank, as above a column of row numbers.
-        score = (filled[index] + 1 >= usual, known + filled[index])
-        if wordy and filled[index] >= min(usual, 2) and score[0] and score > best_score:
-            best, best_score = index, score
-        if best is not None and not wordy and filled[index] >= usual and best_score[1] > usual:
-            break
+    best = _header_row([cells for _, cells in rows], [number for number, _ in rows], usual)
     if best is None:
-        first = next(row for row, count in zip(rows, filled, strict=True) if count >= usual)
-        return [], first[0], max(_width(cells) for number, cells in rows if number >= first[0])
+        first = next(row[0] for row, count in zip(rows, filled, strict=True) if count >= usual)
+        return [], first, max(_width(cells) for number, cells in rows if number >= first)
     names = rows[best][1][: _width(rows[best][1])]
     names[0] = names[0].lstrip("#% ")
     below = rows[best + 1][1] if best + 1 < len(rows) else []
     units = [split_unit(f"x ({cell.strip('()[]')})")[1] for cell in below]
-    if any(units) and all(
-        u or c.lower() in {*MISSING, "-"} for u, c in zip(units, below, strict=True)
+    if below and all(
+        u or c.lower().strip("-[]()") in MISSING for u, c in zip(units, below, strict=True)
     ):
         units += [None] * len(names)
         names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=False)]
         best += 1
     first = rows[best + 1][0] if best + 1 < len(rows) else rows[best][0] + 1
     return names, first, len(names)
+
+
+def _header_row(rows: Sequence[list[str]], numbers: Sequence[int], usual: int) -> int | None:
+    """Return the row that looks most like a header, where data rows fill ``usual`` cells."""
+    best, best_score = None, 0.0
+    for index, cells in enumerate(rows[:60]):
+        filled = [cell for cell in cells if cell]
+        # One name may be blank, as above a column of row numbers.
+        if len(filled) < max(usual - 1, min(usual, 2)):
+            continue
+        # A word that recurs in its column is a value, even if columns are often called that.
+        others = [row for row in rows if row != cells]
+        known = [
+            cell
+            for column, cell in enumerate(cells)
+            if is_known_column(cell)
+            and not any(row[column : column + 1] == [cell] for row in others)
+        ]
+        figures = [cell for cell in filled if is_number(cell) or cell.lower() in MISSING]
+        counting = [[str(start + step) for step in range(len(figures))] for start in (0, 1)]
+        if figures and not (known and len(figures) > 1 and figures in counting):
+            if best_score > usual + 1:
+                break
+            continue
+        score = float(len(filled) + len(known) + 3 * bool(columns_like(known, TIME)))
+        after_blank = index and numbers[index] > numbers[index - 1] + 1
+        above_numbers = any(map(is_number, rows[min(index + 1, len(rows) - 1)]))
+        score += 1.5 * bool(after_blank and above_numbers)
+        if score > best_score:
+            best, best_score = index, score
+    return best

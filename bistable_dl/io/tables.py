@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.errors import InputError
+from bistable_dl.errors import InputError, listing
 from bistable_dl.io import cells, table_layout
 from bistable_dl.io.opened import check_fits
 from bistable_dl.io.recording import ReadOptions
@@ -82,6 +82,7 @@ def _from_text(path: Path, options: ReadOptions, notes: list[str]) -> pd.DataFra
     check_fits(path, 4 * path.stat().st_size)
     encoding = table_layout.find_encoding(path, options.encoding)
     if encoding == "cp1252" and options.encoding is None:
+        table_layout.check_western(path)
         notes.append("A table is not UTF-8, and was read as cp1252; data.encoding names another.")
     layout = table_layout.text_layout(path, encoding)
     if path.stat().st_size > LARGE_BYTES:
@@ -189,7 +190,9 @@ def _typed(
             f"{path.name}, row {row}, column {column.name}: {wrong[0]!r} is not a number, so the "
             "column is read as text."
         )
-    if wrong or (texts and not words) or any(re.fullmatch(r"0\d+|\d{16,}", w) for w in words):
+    if wrong:
+        return _one_spelling(path, as_text, notes)
+    if (texts and not words) or any(re.fullmatch(r"0\d+|\d{16,}", w) for w in words):
         return as_text
     decimal = options.decimal or _decimal(path, column, words, marks, layout.separator)
     values = {text: cells.as_number(text, decimal) for text in words}
@@ -197,6 +200,20 @@ def _typed(
     typed = as_text.map(values).astype(float)
     whole = typed.notna().all() and (typed % 1 == 0).all() and (typed.abs() < 2**53).all()
     return typed.astype("int64") if whole else typed
+
+
+def _one_spelling(path: Path, column: pd.Series, notes: list[str]) -> pd.Series:
+    """Make ``Left`` and ``left.`` the column's usual ``left``. Single letters keep their case."""
+    usual: dict[str, str] = {}
+    changes = {
+        text: spelled
+        for text in column.value_counts().index
+        if len(text) > 2 and (spelled := usual.setdefault(text.lower().rstrip("."), text)) != text
+    }
+    if changes:
+        told = listing((f"{text!r} as {spelled!r}" for text, spelled in changes.items()), 5)
+        notes.append(f"{path.name}, column {column.name}: read {told}.")
+    return column.replace(changes)
 
 
 def _decimal(

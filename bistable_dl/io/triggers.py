@@ -164,17 +164,17 @@ def decode(
     settled = released = run = 0
     while run < len(values):
         start, before = int(starts[run]), values[run - 1] if run else 0
-        last = run
-        while last < len(values) and values[last] and lengths[last] <= settle:
+        last, limit = run, min(len(values), run + 2 * settle + 1)
+        while last < limit and values[last] and lengths[last] <= settle:
             last += 1
         after = values[last] if last < len(values) else 0
         brief = last > run and sum(lengths[run:last]) <= 2 * settle
+        fading = brief and all(value & before == value for value in values[run:last])
         if brief and after and after != before:
             settled, run = settled + 1, last
-        elif brief and not after and before and lengths[run - 1] > settle:
-            if all(value & before == value for value in values[run:last]):
-                settled, run = settled + 1, last
-                continue
+        elif brief and fading and not after and lengths[run - 1] > settle:
+            settled, run = settled + 1, last
+            continue
         code = values[run]
         if pulsed and run > 1 and code and code == values[run - 2] and before & code == code:
             # A second line came on and went off again while the first was held.

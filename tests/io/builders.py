@@ -1,5 +1,6 @@
 """Small files in each format, written here byte by byte or by a library other than the reader."""
 
+import h5py
 import mne
 import numpy as np
 import pybv
@@ -113,4 +114,38 @@ def cell(items):
 
 def write_rows(path, rows, separator=",", encoding="utf-8"):
     path.write_text("".join(separator.join(map(str, row)) + "\n" for row in rows), encoding)
+    return path
+
+
+def write_v73(path, variables):
+    """MATLAB's HDF5 layout: dicts are structs, lists are cells, tuples of dicts struct arrays."""
+
+    def put(group, name, value):
+        if isinstance(value, dict):
+            item, kind = group.create_group(name), "struct"
+            for field, content in value.items():
+                put(item, field, content)
+        elif isinstance(value, tuple):
+            item, kind = group.create_group(name), "struct"
+            for field in value[0]:
+                item[field] = references([one[field] for one in value])
+        elif isinstance(value, list):
+            item, kind = group.create_dataset(name, data=references(value)), "cell"
+        elif isinstance(value, str):
+            codes = np.array([[ord(letter)] for letter in value], np.uint16)
+            item, kind = group.create_dataset(name, data=codes), "char"
+        else:
+            item, kind = group.create_dataset(name, data=np.atleast_2d(value).T * 1.0), "double"
+        item.attrs["MATLAB_class"] = np.bytes_(kind)
+        return item
+
+    def references(values):
+        store = file.require_group("#refs#")
+        return np.array([[put(store, str(len(store)), v).ref] for v in values], h5py.ref_dtype)
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            put(file, name, value)
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     return path

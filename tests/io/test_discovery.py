@@ -118,3 +118,9 @@ def test_events_are_inherited_from_the_root_and_count_as_an_input(bids):
     (source,) = find_sources(bids.root)
     assert listed(source.read(ReadOptions())) == [(250, "cue")]
     assert shared in source.files(ReadOptions())
+
+
+def test_a_subjects_own_folder_names_it_but_a_sub_study_does_not(tmp_path):
+    touch(tmp_path, "sub-study/anna/a.edf", "sub-study/ben/a.edf", "sub-07/eeg/a.edf")
+    assert ids(tmp_path / "sub-study") == [("anna", "", ""), ("ben", "", "")]
+    assert ids(tmp_path / "sub-07/eeg") == ids(tmp_path / "sub-07") == [("07", "", "")]

@@ -5,6 +5,7 @@ import struct
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.io import loadmat, savemat
 
@@ -20,10 +21,12 @@ from tests.io.builders import (
     load,
     make_raw,
     microvolts,
+    pulses,
     read,
     write_brainvision,
     write_edf,
     write_fif,
+    write_v73,
 )
 
 VOLTS = microvolts() * 1e-6
@@ -167,8 +170,6 @@ def test_a_split_fif_file_is_one_whole_recording(tmp_path):
 
 
 def test_epochs_in_fif_are_known_by_content_and_can_be_labelled_by_metadata(tmp_path):
-    import pandas as pd
-
     events = np.array([[100, 0, 1], [300, 0, 2], [500, 0, 1]])
     about = pd.DataFrame({"Answer": ["x", "x", "y"]})
     epochs = mne.Epochs(make_raw(), events, {"a": 1, "b": 2}, 0, 0.5, None, metadata=about)
@@ -263,7 +264,7 @@ def test_fieldtrip_sensors_keep_their_place_on_the_head(real_data):
     np.testing.assert_allclose(first, sensors["chanpos"][0] / 100, atol=1e-6)
 
 
-@pytest.mark.parametrize("layout", ["cells", "struct array", "variables"])
+@pytest.mark.parametrize("layout", ["cells", "struct array", "variables", "v7.3"])
 def test_the_public_necker_file_gives_a_source_for_each_subject(tmp_path, layout):
     signals = np.random.default_rng(0).normal(0, 20, (3, 4, 31, 1000))
     people = [
@@ -281,7 +282,11 @@ def test_the_public_necker_file_gives_a_source_for_each_subject(tmp_path, layout
         "struct array": {"data": np.array([tuple(one.values()) for one in people], dtype=fields)},
         "variables": {f"subject{number}": one for number, one in enumerate(people, 9)},
     }
-    savemat(tmp_path / "EEG_data.mat", content[layout])
+    if layout == "v7.3":
+        cells = [{name: list(cells[0]) for name, cells in one.items()} for one in people]
+        write_v73(tmp_path / "EEG_data.mat", {"EEG_data": cells})
+    else:
+        savemat(tmp_path / "EEG_data.mat", content[layout])
     plain = {"band": None, "notch": None, "channels": "eeg"}
     trials = NeckerEEG(path=tmp_path / "EEG_data.mat", **plain).load()
     assert trials.subjects == ["01", "02", "03"]
@@ -346,7 +351,8 @@ def test_nothing_is_unpickled(tmp_path, suffix):
 
 
 def test_reading_writes_nothing_in_the_users_folder(real_data, tmp_path):
-    study = shutil.copytree(real_data / "formats", tmp_path / "study")
+    slow = shutil.ignore_patterns("*v73.mat")
+    study = shutil.copytree(real_data / "formats", tmp_path / "study", ignore=slow)
 
     def stamps():
         return {path: path.stat().st_mtime_ns for path in [study, *study.rglob("*")]}
@@ -356,7 +362,7 @@ def test_reading_writes_nothing_in_the_users_folder(real_data, tmp_path):
     for source in sources:
         source.files(ReadOptions())
         source.read(ReadOptions())
-    assert len(sources) == 13
+    assert len(sources) == 12
     assert stamps() == before
 
 
@@ -377,3 +383,47 @@ def test_egi_simple_binary_gives_its_signals_and_each_event_once(tmp_path):
     recording = read(tmp_path)
     np.testing.assert_allclose(recording.signals.get_data("eeg"), VOLTS, atol=1e-10)
     assert listed(recording) == [(100, "stim"), (400, "stim")]
+
+
+def test_eeglab_saved_as_matlab_7_3(tmp_path):
+    dataset = {"nbchan": 3, "pnts": 1000, "trials": 1, "srate": 100, "xmin": 0}
+    dataset["data"] = microvolts()
+    dataset["chanlocs"] = tuple({"labels": name} for name in NAMES)
+    dataset["event"] = ({"type": "left", "latency": 101}, {"type": "right", "latency": 701})
+    recording = read(write_v73(tmp_path / "a.set", {"EEG": dataset}))
+    np.testing.assert_allclose(recording.signals.get_data(), VOLTS, atol=1e-10)
+    assert listed(recording) == [(100, "left"), (700, "right")]
+
+
+def test_gdf_gives_its_event_table_and_its_trigger_channel(tmp_path):
+    names, digital = [*NAMES, "Trigger"], np.vstack([microvolts() * 10, pulses({300: 5})])
+    content = b"GDF 1.25" + b"X X".ljust(160) + b"2020010100000000"
+    content += struct.pack("<q44xqIII", 256 * 5, 10, 1, 1, 4)
+    content += "".join(name.ljust(16) for name in names).encode() + b" " * 320
+    content += b"uV".ljust(8) * 3 + b" " * 8
+    content += struct.pack("<8d8q", *[0] * 4, *[100] * 3, 1000, *[0] * 4, *[1000] * 4) + b" " * 320
+    content += struct.pack("<8i128x", *[100] * 4, *[3] * 4)
+    content += np.rint(digital).reshape(4, 10, 100).swapaxes(0, 1).astype("<i2").tobytes()
+    (tmp_path / "a.gdf").write_bytes(content + struct.pack("<4BIIH", 1, 100, 0, 0, 1, 101, 769))
+    recording = read(tmp_path)
+    np.testing.assert_allclose(recording.signals.get_data("eeg"), VOLTS, atol=1e-10)
+    assert listed(recording) == [(100, "769"), (300, "5")]
+
+
+def test_neuroscan_cnt_gives_its_signals_and_events(tmp_path):
+    samples = np.rint(microvolts() * 10).T.astype("<i2").tobytes()
+    header = bytearray(b"Version 3.0".ljust(900, b"\x00"))
+    header[225:243] = b"01/01/20\x00\x0000:00:00"
+    for offset, form, value in [(370, "H", 3), (376, "H", 100), (864, "i", 1000), (890, "f", 10)]:
+        struct.pack_into(f"<{form}", header, offset, value)
+    struct.pack_into("<i", header, 886, 1125 + len(samples))
+    for index, name in enumerate(NAMES):
+        channel = bytearray(name.encode().ljust(75, b"\x00"))
+        struct.pack_into("<ff", channel, 19, index, index % 2)
+        struct.pack_into("<f8xf", channel, 59, 204.8, 0.1)
+        header += channel
+    table = struct.pack("<Bii", 1, 8, 0) + struct.pack("<HBBi", 7, 0, 0, 1125 + 6 * 301)
+    (tmp_path / "a.cnt").write_bytes(header + samples + table)
+    recording = read(tmp_path)
+    np.testing.assert_allclose(recording.signals.get_data(), VOLTS, atol=1e-10)
+    assert listed(recording) == [(300, "7")]

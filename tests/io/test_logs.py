@@ -61,7 +61,7 @@ def test_times_in_the_wrong_unit_are_refused_until_the_unit_is_set(tmp_path):
 
 
 def test_events_tsv_in_milliseconds_is_refused_too(tmp_path):
-    path = write_fif(tmp_path / "a.fif")
+    path = write_fif(tmp_path / "a_raw.fif")
     write_rows(tmp_path / "a_events.tsv", [("onset", "trial_type"), (1500, "a"), (4e3, "b")], "\t")
     with pytest.raises(InputError, match=r"data\.time_unit"):
         read(path)

@@ -41,6 +41,8 @@ SAVED = {
     "trailing separators": CLEAN.replace("\n", ",,\n").encode(),
     "psychopy": CLEAN.replace("0.5", "[0.5]").replace("n/a", "None").encode(),
     "quoted": CLEAN.replace("right", "\"['right']\"").replace("1.5", '"1,5"').encode(),
+    "row of dashes": CLEAN.replace("id\n", "id\n-,,-,\n").encode(),
+    "full-width digits": CLEAN.replace("1.5", "\uff11.\uff15").encode(),
     "header twice": CLEAN.replace("1003", "onset,answer,rt,id\n1003").encode(),
 }
 
@@ -88,11 +90,21 @@ def test_an_ambiguous_comma_asks_for_the_decimal_mark(tmp_path):
     assert read_table(path, ReadOptions(decimal="point"))["time"].tolist() == [1250, 2500]
 
 
-def test_a_code_page_is_assumed_aloud_and_can_be_set(tmp_path):
-    path, notes = write_rows(tmp_path / "a.csv", [("t", "key"), (1, "лево")], ",", "cp1251"), []
-    read_table(path, notes=notes)
+def test_a_western_code_page_is_assumed_aloud_and_any_other_must_be_named(tmp_path):
+    path, notes = write_rows(tmp_path / "a.csv", [("t", "key"), (1, "Größe")], ",", "cp1252"), []
+    assert read_table(path, notes=notes)["key"].tolist() == ["Größe"]
     assert "data.encoding" in notes[0]
-    assert read_table(path, ReadOptions(encoding="cp1251"))["key"].tolist() == ["лево"]
+    for word, encoding in (("лево", "cp1251"), ("ひだり", "shift_jis"), ("左边", "gbk")):
+        write_rows(path, [("t", "key"), (1, word)], ",", encoding)
+        with pytest.raises(InputError, match=r"line 2.*data\.encoding"):
+            read_table(path)
+        assert read_table(path, ReadOptions(encoding=encoding))["key"].tolist() == [word]
+
+
+def test_a_word_typed_in_another_case_is_the_same_word_but_a_letter_is_not(tmp_path):
+    rows = [("side", "key"), ("left", "a"), ("LEFT", "A"), ("left.", "a"), ("left", "a")]
+    table = read_table(write_rows(tmp_path / "a.csv", rows))
+    assert table.to_dict("list") == {"side": ["left"] * 4, "key": list("aAaa")}
 
 
 def test_a_bad_cell_is_named_by_its_row_in_the_file(tmp_path):
@@ -161,3 +173,19 @@ def test_logs_beside_tables_of_signals_are_not_recordings(tmp_path):
     signal_frame().set_axis(["ch1", "ch2", "ch3", "marker"], axis=1).to_csv(tmp_path / "a.csv")
     write_rows(tmp_path / "a_answers.csv", [("time", "rt", "level"), *[(1, 0.5, 3)] * 99])
     assert [source.name for source in find_sources(tmp_path)] == ["a.csv"]
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("Subject,anna\nAge,23\n\nt0,what\n1.5,left\n2.5,right\n3,left\n", ["t0", "what"]),
+        ("Subject,anna\nAge,23\ntime,what\n1.5,left\n2.5,right\n3,left\n", ["time", "what"]),
+        ("kind,side\nstimulus,left\nresponse,left\nstimulus,up\nresponse,up\n", ["kind", "side"]),
+        ("Title\n1,2,3,marker\n" + "0.5,0.25,0.75,0\n" * 3, ["1", "2", "3", "marker"]),
+        ("0.5,0.25\n1.5,0.75\n", ["column_1", "column_2"]),
+        ("answer\nfar left\nright\nfar right\n", ["answer"]),
+    ],
+)
+def test_the_header_is_told_from_titles_and_from_data(tmp_path, text, names):
+    (tmp_path / "a.csv").write_text(text)
+    assert list(read_table(tmp_path / "a.csv")) == names

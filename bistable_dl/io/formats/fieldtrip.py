@@ -31,7 +31,8 @@ _NOSE_ALONG_X = ("ctf", "4d", "bti", "yokogawa", "ricoh", "eeglab", "als")
 
 def open_structure(data: dict[str, Any], events: Any, options: ReadOptions) -> Opened:
     """Open a structure. ``events`` is the file's variable ``event``, if it has one."""
-    names, notes = [str(name) for name in elements(data["label"])], []
+    names = [str(name) for name in elements(data["label"])]
+    notes: list[str] = []
     trials, times = _trials(data, len(names))
     sfreq = float(scalar(data.get("fsample", np.nan)))
     if len(times[0]) > 1 and not np.isfinite(sfreq):

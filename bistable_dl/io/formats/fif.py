@@ -5,14 +5,13 @@ from __future__ import annotations
 import gzip
 import struct
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path, PureWindowsPath
 
 import mne
 from mne.io.constants import FIFF
 
 from bistable_dl.errors import InputError
-from bistable_dl.io.opened import Opened, false_claim
+from bistable_dl.io.opened import Opened, false_claim, while_unchanged
 from bistable_dl.io.recording import ReadOptions
 
 _RAW_BLOCKS = {FIFF.FIFFB_RAW_DATA, FIFF.FIFFB_CONTINUOUS_DATA, FIFF.FIFFB_IAS_RAW_DATA}
@@ -28,15 +27,12 @@ class _Outline:
     overrun: int = 0
 
 
+@while_unchanged(4096)
 def _outline(path: Path) -> _Outline:
-    stat = path.stat()
-    return _walk_tags(path, (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns))
-
-
-@lru_cache(maxsize=4096)
-def _walk_tags(path: Path, stamp: tuple[int, int, int]) -> _Outline:
-    zipped = path.suffix.lower() == ".gz"
-    blocks, role, next_part = set(), None, None
+    zipped, end = path.suffix.lower() == ".gz", path.stat().st_size
+    blocks: set[int] = set()
+    role: int | None = None
+    next_part: str | int | None = None
     try:
         with gzip.open(path) if zipped else path.open("rb", buffering=0) as file:
             while len(head := file.read(16)) == 16:
@@ -44,7 +40,7 @@ def _walk_tags(path: Path, stamp: tuple[int, int, int]) -> _Outline:
                 here = file.tell()
                 if here == 16 and kind != FIFF.FIFF_FILE_ID:
                     break
-                if size < 0 or (not zipped and here + size > stamp[0]):
+                if size < 0 or (not zipped and here + size > end):
                     return _Outline(frozenset(blocks), overrun=here + abs(size))
                 if size == 4 and kind in (FIFF.FIFF_BLOCK_START, *_LINK_TAGS):
                     value = int.from_bytes(file.read(4), "big", signed=True)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bistable_dl.errors import InputError
-from bistable_dl.io.opened import check_fits, false_claim
+from bistable_dl.io.opened import check_fits, false_claim, while_unchanged
 
 _COMPRESSED, _SPARSE, _OPAQUE = 15, 5, 17
 _PEEK_BYTES = 2**14
@@ -29,6 +29,7 @@ class Variable:
     n_bytes: int
 
 
+@while_unchanged(4096)
 def variables(path: Path) -> list[Variable]:
     """Describe a file's variables from their first bytes. Any other file has none."""
     with path.open("rb") as file:
@@ -74,7 +75,7 @@ def _describe(path: Path, start: bytes, order: str) -> Variable:
 def _hdf5_variables(path: Path) -> list[Variable]:
     import h5py
 
-    found = []
+    found: list[Variable] = []
     with h5py.File(path, "r", locking=False) as file:
         sizes: list[int] = []
         file.visititems(lambda _, item: sizes.append(getattr(item, "nbytes", 0)))
@@ -110,7 +111,7 @@ def scalar(value: Any) -> Any:
     """Return a cell's one value, or NaN if it has none or several."""
     if isinstance(value, str):
         return value
-    flat = [] if isinstance(value, dict) else np.asarray(value, dtype=object).ravel()
+    flat: Any = [] if isinstance(value, dict) else np.asarray(value, dtype=object).ravel()
     return flat[0] if len(flat) == 1 and flat[0] is not None else np.nan
 
 

@@ -6,7 +6,6 @@ the subjects may be a struct array, a cell array of structs or one variable each
 
 from __future__ import annotations
 
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ import pandas as pd
 from bistable_dl.errors import InputError
 from bistable_dl.io.cells import as_text
 from bistable_dl.io.formats import matfile
-from bistable_dl.io.opened import Opened
+from bistable_dl.io.opened import Opened, while_unchanged
 from bistable_dl.trials import natural_key
 
 FIELDS = frozenset({"trial", "Ambiguity", "ReactionTime", "Button"})
@@ -25,13 +24,8 @@ SFREQ = 250.0
 BUTTONS = {"1": "left", "2": "right"}
 
 
+@while_unchanged(1)
 def subjects(path: Path) -> list[dict[str, Any]]:
-    stat = path.stat()
-    return _load(path, (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns))
-
-
-@lru_cache(maxsize=1)
-def _load(path: Path, stamp: tuple[int, int, int]) -> list[dict[str, Any]]:
     """All subjects are in one file, which is read once for all of them."""
     content = matfile.load(path)
     return [one for name in sorted(content, key=natural_key) for one in _within(content[name])]

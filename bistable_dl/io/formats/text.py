@@ -62,9 +62,7 @@ def holds_signals(path: Path) -> bool:
     names, rows = _head(path)
     if _electrodes(names) > 1:
         return bool(rows)
-    roles = (columns.TIME[:1], columns.DURATION, columns.REACTION_TIME, columns.TRIAL)
-    roles += (columns.LABEL[-1:], [["percept", "report", "trialtype"]])
-    if len(rows) < LEAST_ROWS or any(columns.columns_like(names, role) for role in roles):
+    if len(rows) < LEAST_ROWS or columns.columns_like(names, columns.ONLY_IN_LOGS):
         return False
     unknown = [i for i, name in enumerate(names) if not columns.is_known_column(name)]
     cells = [
@@ -109,7 +107,8 @@ def open_text(path: Path, options: ReadOptions, part: int | None) -> Opened:
     if ignored:
         notes.append(f"Columns that are not signals were left out: {listing(ignored)}.")
     data = np.array(list(channels.values())) * np.array(scales)[:, None]
-    data[np.equal(types, "stim")] = np.nan_to_num(data[np.equal(types, "stim")])
+    is_marker = [kind == "stim" for kind in types]
+    data[is_marker] = np.nan_to_num(data[is_marker])
     info = mne.create_info(list(channels), sfreq, [kind or "eeg" for kind in types])
     opened = Opened(mne.io.RawArray(data, info), notes, np.array(scales), clock=clock)
     opened.marks_first_sample = True

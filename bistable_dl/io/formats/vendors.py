@@ -53,6 +53,10 @@ def is_kit(path: Path) -> bool:
     return not re.search(r"(?<![a-z])(mrk|markers?)(?![a-z])", path.stem.lower())
 
 
+def _in_microvolts(raw: mne.io.BaseRaw) -> Opened:
+    return Opened(raw, scales=np.where(np.equal(raw.get_channel_types(), "stim"), 1.0, 1e-6))
+
+
 def open_with_mne(path: Path, options: ReadOptions, part: int | None) -> Opened:
     return Opened(mne.io.read_raw(path))
 
@@ -64,18 +68,18 @@ def open_gdf(path: Path, options: ReadOptions, part: int | None) -> Opened:
         count = struct.unpack("<I" if start[4:5] == b"1" else "<H2x", start[252:])[0]
         if (least := count * (256 + max(records, 0))) > (size := path.stat().st_size):
             raise false_claim(path, f"{records:,} records of {count:,} signals", least, size)
-    return Opened(mne.io.read_raw_gdf(path), scales=1e-6)
+    return _in_microvolts(mne.io.read_raw_gdf(path))
 
 
 def open_cnt(path: Path, options: ReadOptions, part: int | None) -> Opened:
     """ANT and Neuroscan share the extension."""
     if starts_with(b"RIFF", b"RF64")(path):
-        return Opened(mne.io.read_raw_ant(path), scales=1e-6)
-    return Opened(mne.io.read_raw_cnt(path), scales=1e-6)
+        return _in_microvolts(mne.io.read_raw_ant(path))
+    return _in_microvolts(mne.io.read_raw_cnt(path))
 
 
 def open_egi(path: Path, options: ReadOptions, part: int | None) -> Opened:
-    opened = Opened(mne.io.read_raw_egi(path, events_as_annotations=True), scales=1e-6)
+    opened = _in_microvolts(mne.io.read_raw_egi(path, events_as_annotations=True))
     # Each kind of event has a channel too, which would only repeat the annotations.
     opened.stored = lambda index: np.zeros(opened.signals.n_times)
     return opened
