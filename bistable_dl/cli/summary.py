@@ -6,10 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
-from rich import box
-from rich.table import Table
 
-from bistable_dl.cli.console import console, say
+from bistable_dl.cli.console import say
 from bistable_dl.cli.job import Job
 from bistable_dl.errors import InputError, listing
 from bistable_dl.results.run import Run, open_run
@@ -17,6 +15,7 @@ from bistable_dl.results.scores import chance_threshold, mean_interval, score_by
 from bistable_dl.results.statistics import effective_count
 
 _MOST_NOTES = 6
+_CHANCE = "chance up to %"
 
 
 def _percent(value: float) -> str:
@@ -29,11 +28,16 @@ def _mean(values: Sequence[float]) -> str:
     return f"{_percent(mean)} %{interval}"
 
 
-def _table(*headings: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for number, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if number else "left", overflow="fold")
-    return table
+def _print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], text: int = 1) -> None:
+    """Align the first ``text`` columns left and the rest right. No cell is ever cut or folded."""
+    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    say()
+    for row in (headings, ["-" * width for width in widths], *rows):
+        cells = [
+            cell.ljust(widths[n]) if n < text else cell.rjust(widths[n])
+            for n, cell in enumerate(row)
+        ]
+        say("  ".join(cells).rstrip(), "bold" if row is headings else None)
 
 
 def _threshold(run: Run) -> float:
@@ -62,7 +66,6 @@ def print_run(run: Run) -> None:
     say(f"\n{record['model']} on {record['data']}{origin}, {record['protocol']}", "bold")
     say(_state(run), None if run.complete else "bold yellow")
     if len(run.predictions):
-        say()
         _print_scores(run)
     for note in _notes(run):
         say(f"Note: {note}", "dim")
@@ -71,19 +74,22 @@ def print_run(run: Run) -> None:
 
 def _print_scores(run: Run) -> None:
     scores = run.subject_scores()
-    table = _table("subject", "trials", "accuracy %", "balanced %", "ROC AUC", "chance up to %")
-    for row in scores.itertuples():
-        auc = "" if np.isnan(row.roc_auc) else f"{row.roc_auc:.3f}"
-        shares = map(_percent, (row.accuracy, row.balanced_accuracy))
-        table.add_row(row.subject, str(row.n), *shares, auc, _percent(row.chance_threshold))
-    console.print(table)
+    rows = [
+        [
+            row.subject,
+            str(row.n),
+            _percent(row.accuracy),
+            _percent(row.balanced_accuracy),
+            "" if np.isnan(row.roc_auc) else f"{row.roc_auc:.3f}",
+            _percent(row.chance_threshold),
+        ]
+        for row in scores.itertuples()
+    ]
+    _print_table(["subject", "trials", "accuracy %", "balanced %", "ROC AUC", _CHANCE], rows)
     for tag in run.record["tags"]:
-        table = _table(tag, "mean accuracy %")
         parts = score_by(run.predictions, run.classes, [tag, "subject"])
-        for value, accuracy in parts.groupby(tag, sort=False)["accuracy"].mean().items():
-            table.add_row(str(value), _percent(accuracy))
-        say()
-        console.print(table)
+        means = parts.groupby(tag, sort=False)["accuracy"].mean()
+        _print_table([tag, "mean accuracy %"], [[str(k), _percent(v)] for k, v in means.items()])
     over = "".join(f", over every {tag}" for tag in run.record["tags"])
     partial = "" if run.complete else " so far"
     say(f"\nMean accuracy{partial}{over}: {_mean(scores['accuracy'])}", "bold")
@@ -118,7 +124,7 @@ def print_job_line(job: Job, position: str = "") -> None:
 
 def print_sweep(jobs: Sequence[Job]) -> None:
     """Print a row for each configuration; jobs that share one's folds share its row."""
-    table = _table("configuration", "accuracy %", "95 % interval", "chance up to %", "state")
+    rows = []
     first: dict[object, Job] = {}
     for job in jobs:
         first.setdefault(job.folder or id(job), job)
@@ -133,9 +139,8 @@ def print_sweep(jobs: Sequence[Job]) -> None:
         marks = ["done" if run and run.complete else _state(run)]
         marks += ["simulated"] * bool(run and run.simulated)
         marks += ["uses test signals"] * bool(run and run.record["uses_test_signals"])
-        table.add_row(label, *cells, ", ".join(marks))
-    say()
-    console.print(table)
+        rows.append([label, ", ".join(marks), *cells])
+    _print_table(["configuration", "state", "accuracy %", "95 % interval", _CHANCE], rows, text=2)
 
 
 def failure_lines(jobs: Sequence[Job]) -> list[str]:

@@ -145,7 +145,7 @@ def _write_outputs(sweep: Sweep, jobs: list[Job]) -> None:
             )
             for table in (file for file in files if file.suffix == ".txt"):
                 say("\n" + table.read_text(encoding="utf-8"))
-            say(f"Written: {place}/{{{','.join(file.name for file in files)}}}")
+            say(f"In {place}: {', '.join(file.name for file in files)}")
         except (InputError, OSError) as error:
             first.failures.append(Failure.of(InputError(f"outputs.{name}: {error}")))
 
