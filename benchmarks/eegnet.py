@@ -46,7 +46,7 @@ def _times(n_chans: int, n_times: int, sfreq: float, threads: int) -> tuple[floa
     x, y = torch.tensor(trials.data), torch.tensor(trials.y)
     fast = build_network(**FastEEGNetDecoder().blueprint(trials))
     stock = build_network(**EEGNetDecoder().blueprint(trials))
-    channels_last = copy.deepcopy(stock).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    channels_last = copy.deepcopy(stock).to(memory_format=torch.channels_last)
     with torch_threads(threads):
         steps = [_stepper(network, x, y) for network in (fast, stock, channels_last)]
         # Each takes two steps a turn, since the first finds the caches full of another's data.

@@ -61,6 +61,11 @@ class Batches:
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
 
+    def release(self) -> None:
+        """Let go of the data, which Lightning's reference cycles would keep until a collection."""
+        self.x = self.y = torch.empty(0)
+        self.rows, self.n_trials = None, 0
+
     def __len__(self) -> int:
         return math.ceil(self.n_trials / self.batch_size)
 

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -68,7 +69,7 @@ def quiet_lightning() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     # Every Trainer searches all installed packages for plug-in callbacks. That is most of the cost
     # of making one, more so on a network file system, and a plug-in could change a result.
-    plugins = mock.patch.object(
+    plugins: Any = mock.patch.object(
         callback_connector, "_load_external_callbacks", lambda group: [], create=True
     )
     on_interrupt = signal.getsignal(signal.SIGINT)

@@ -117,6 +117,9 @@ def _fit(job: _Job[Network], device: torch.device) -> NetworkFit[Network]:
             _trainer(job, device, callbacks).fit(
                 module, batches, ckpt_path=resume_from, weights_only=True
             )
+    for held in (batches, module.validation, getattr(module, "batches", None)):
+        if isinstance(held, Batches):
+            held.release()
     network.zero_grad()
     return NetworkFit(network.cpu().eval(), module.curve.history, module.details)
 
@@ -133,7 +136,7 @@ def _module(job: _Job[Any], network: nn.Module, device: torch.device) -> tuple[N
             module = WholeEpochModule(
                 network, job.optimizer, batches, job.trainer.checkpoint_seconds
             )
-            batches = Batches(x[:1], y[:1])
+            batches = Batches(torch.zeros(1), torch.zeros(1))
     if isinstance(module, SecondOrderModule):
         module.steps_per_epoch = _SECOND_ORDER_STEPS_PER_EPOCH
     if job.validation is not None:

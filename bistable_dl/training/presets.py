@@ -21,7 +21,8 @@ def preset_names(group: str) -> list[str]:
 def _read(group: str, name: str) -> tuple[Any, str | None]:
     """Return a file merged onto the siblings in its ``defaults``, and the optimizer it chooses."""
     own: Any = OmegaConf.load(conf_folder() / group / f"{name}.yaml")
-    merged, optimizer = OmegaConf.create(), None
+    merged: Any = OmegaConf.create()
+    optimizer = None
     for entry in own.pop("defaults", []):
         if not isinstance(entry, str):
             optimizer = entry.get("override /optimizer", optimizer)

@@ -10,8 +10,8 @@ model:
   scaling: unit_range  # each trial and channel onto [-1, 1]; or global, or channel
   recipes:
     lm: {restarts: 10, max_iter: 25}
-    scg: {max_iter: 150}
-    adamw: {epochs: 40, lr: 0.02}
+    scg: {max_iter: 300}
+    adamw: {epochs: 100, lr: 0.05}
   space:
     model:
       hidden: {choices: [[5, 3], [10, 5], [19, 5]]}

@@ -13,10 +13,10 @@ model:
   dropout: 0.5
   scaling: global       # by the training set's deviation; or channel, or unit_range
   recipes:
-    adamw: {epochs: 30, lr: 1e-3}
+    adamw: {epochs: 30, lr: 1e-2}
   space:
     model:
       dropout: {choices: [0.25, 0.5]}
       filters: {choices: [16, 40]}
     optimizer:
-      lr: {low: 3e-4, high: 3e-3, log: true}
+      lr: {low: 1e-3, high: 3e-2, log: true}

@@ -12,8 +12,8 @@ model:
   scaling: global  # by the training set's deviation; or channel, or unit_range
   recipes:
     lm: {restarts: 5, average: all, max_iter: 30, weight_decay: 1e-3}
-    scg: {max_iter: 150}
-    adamw: {epochs: 40, lr: 0.02}
+    scg: {max_iter: 300}
+    adamw: {epochs: 100, lr: 0.05}
   space:
     model:
       cosines: {choices: [4, 8, 16]}

@@ -1,8 +1,10 @@
 """`fit_network`: what it computes, and how it behaves in the process and on a cluster."""
 
 import errno
+import gc
 import os
 import signal
+import weakref
 
 import pytest
 import torch
@@ -195,6 +197,19 @@ def test_a_fit_prints_nothing_and_leaves_no_files(tmp_path, monkeypatch, capfd, 
     assert capfd.readouterr() == ("", "")
     assert not caplog.records
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("optimizer", [AdamW(epochs=2), SCG(max_iter=2)])
+def test_a_finished_fit_does_not_keep_its_data_alive(optimizer):
+    x, y = (values.numpy().copy() for values in examples())
+    alive = weakref.ref(x)
+    gc.disable()
+    try:
+        fit_network(smooth, x, y, optimizer, validation=(x, y))
+        del x
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_mixed_precision_computes_in_bfloat16_and_keeps_float32_weights():
