@@ -427,3 +427,12 @@ def test_neuroscan_cnt_gives_its_signals_and_events(tmp_path):
     recording = read(tmp_path)
     np.testing.assert_allclose(recording.signals.get_data(), VOLTS, atol=1e-10)
     assert listed(recording) == [(300, "7")]
+
+
+def test_a_fieldtrip_timelock_that_kept_its_trials(tmp_path):
+    trials = np.array(np.split(VOLTS, 4, axis=1))
+    structure = {"trial": trials, "time": np.arange(250) / 100, "label": cell(NAMES).T}
+    savemat(tmp_path / "a.mat", {"timelock": structure | {"trialinfo": [[1], [2], [2], [1]]}})
+    recording = read(tmp_path)
+    np.testing.assert_array_equal(recording.signals.get_data(), trials)
+    assert listed(recording) == [(0, "1"), (250, "2"), (500, "2"), (750, "1")]

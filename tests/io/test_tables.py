@@ -189,3 +189,10 @@ def test_logs_beside_tables_of_signals_are_not_recordings(tmp_path):
 def test_the_header_is_told_from_titles_and_from_data(tmp_path, text, names):
     (tmp_path / "a.csv").write_text(text)
     assert list(read_table(tmp_path / "a.csv")) == names
+
+
+def test_signals_in_a_workbook(tmp_path):
+    signal_frame().to_excel(tmp_path / "a.xlsx", index=False)
+    recording = read(tmp_path, unit="uV", sfreq=100)
+    np.testing.assert_allclose(recording.signals.get_data("eeg"), microvolts() * 1e-6)
+    assert listed(recording) == [(0, "1"), (300, "2")]
