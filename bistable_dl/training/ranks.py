@@ -30,12 +30,13 @@ _executors: list[ProcessPoolExecutor] = []
 
 def run_ranks(work: Work, job: Any, count: int, kind: str, progress: Progress | None) -> Any:
     """Call ``work(job, device, progress)`` in a group of processes; return the first's result."""
-    threads = str(max(1, torch.get_num_threads() // count))
+    environment = {
+        "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count)),
+        "TORCH_CPP_LOG_LEVEL": os.environ.get("TORCH_CPP_LOG_LEVEL", "ERROR"),
+    }
     while len(_executors) < count:
         _executors.append(
-            ProcessPoolExecutor(
-                1, initializer=_start, initargs=(os.getpid(),), env={"OMP_NUM_THREADS": threads}
-            )
+            ProcessPoolExecutor(1, initializer=_start, initargs=(os.getpid(),), env=environment)
         )
     with tempfile.TemporaryDirectory(prefix="bistable-dl-") as name:
         folder = Path(name)

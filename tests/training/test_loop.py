@@ -14,6 +14,7 @@ from bistable_dl import InputError
 from bistable_dl.training import LM, SCG, AdamW, FitContext, TrainerSettings, fit_network, loop
 from bistable_dl.training.batches import Batches
 from bistable_dl.training.modules import MiniBatchModule
+from bistable_dl.training.ranks import close_ranks
 
 EVERY_EPOCH = TrainerSettings(checkpoint_seconds=0)
 
@@ -232,9 +233,7 @@ def test_divergence_names_the_learning_rate():
         fit_network(smooth, *examples(), AdamW(lr=1e30))
 
 
-def test_two_processes_give_the_weights_of_one_and_resume_and_report_failure(tmp_path):
-    from bistable_dl.training.ranks import close_ranks
-
+def test_two_processes_give_the_weights_of_one_and_resume_and_report_failure(tmp_path, capfd):
     (x, y), settings = examples(), AdamW(epochs=5, batch_size=16, lr=0.05, patience=9)
     two = TrainerSettings(accelerator="cpu", devices=2, checkpoint_seconds=0)
 
@@ -255,6 +254,7 @@ def test_two_processes_give_the_weights_of_one_and_resume_and_report_failure(tmp
         assert_same_weights(shared.network, alone.network, 1e-5)
         assert shared.history[-1] == pytest.approx(alone.history[-1], abs=1e-5)
         assert steps[-1] == (5, 5)
+        assert capfd.readouterr() == ("", "")
 
         # A checkpoint is left from the last epoch but one, and the same call continues from it.
         with_dropout = build(lambda: nn.BatchNorm1d(8), nn.Dropout)
