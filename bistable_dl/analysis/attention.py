@@ -35,7 +35,7 @@ class Alertness:
     ``trials`` is the trial table in order of presentation, with, for each band and segment,
     ``f_<band>_<segment>`` (the coefficient F) and ``l_<band>_<segment>`` (the share of time
     that the band dominates); ``type`` (1 or 2); ``running_share`` of type 1 in its recording;
-    and the interface's ``g`` with its four terms.
+    the interface's ``g``; and ``g_trial``, this trial's own part of it, with its four terms.
 
     ``subjects`` has each subject's means, ``alpha_fall``, ``beta_rise`` and ``scenario``.
     ``histogram`` is L, ``(subjects, frequency bins, time bins)``; each time bin sums to 1.
@@ -71,12 +71,15 @@ class Alertness:
         )
 
     def compare(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """Test the share of type-1 trials, and G, between the levels of trial columns."""
+        """Test the share of type-1 trials, and G, between the levels of trial columns.
+
+        G is taken from each trial alone, since the running one mixes in its neighbours' levels.
+        """
         table = self.with_type_1()
         return pd.DataFrame(
             row
             for column in comparable_columns(self.trials, columns)
-            for value in ("type_1", "g")
+            for value in ("type_1", "g_trial")
             for row in compare_levels(table, value, column)
         )
 
@@ -163,6 +166,7 @@ def alertness(
     table = trials.table.copy()
     table[F_COLUMNS + L_COLUMNS] = means.reshape(len(trials), -1)
     table[list(interface.Dominance._fields)] = np.array(scores)
+    table["g_trial"] = [score.change for score in scores]
     table = _classified(table, owners)
     totals = counts.sum(axis=1, keepdims=True)
     histogram = counts / np.where(totals > 0, totals, np.nan)
@@ -211,7 +215,7 @@ def _classified(table: pd.DataFrame, owners: NDArray[np.intp]) -> pd.DataFrame:
 
 def _subjects(table: pd.DataFrame) -> pd.DataFrame:
     """Each subject's means (eq. 7) and scenario (eq. 4), from the trials that have a type."""
-    values = table[["type", "g", *F_COLUMNS, *L_COLUMNS]].where(table["type"].notna(), axis=0)
+    values = table[["type", "g_trial", *F_COLUMNS, *L_COLUMNS]].where(table["type"].notna(), axis=0)
     groups = values.groupby(table["subject"], sort=False)
     means = groups.mean()
     fall = 1 - means["l_alpha_II"] / means["l_alpha_I"]

@@ -60,13 +60,16 @@ def _thresholds(axes: Axes, result: Alertness) -> None:
     fall, rise = (100 * result.subjects[name].to_numpy() for name in ("alpha_fall", "beta_rise"))
     # A rise from no beta at all is infinite, and is drawn at the top.
     top = 2 * max(rise[np.isfinite(rise)].max(initial=0), 100)
-    for number, (name, rows) in enumerate(_scenarios(result).items()):
+    for name, rows in _scenarios(result).items():
         y = np.minimum(rise[rows], top)
-        axes.scatter(fall[rows], y, s=18, label=f"Scenario {name}", **look(number))
+        axes.scatter(fall[rows], y, s=18, label=f"Scenario {name}", **look(int(name) - 1))
     axes.axvline(100 * attention.ALPHA_FALL, color=MUTED, linestyle=":")
     axes.axhline(100 * attention.BETA_RISE, color=MUTED, linestyle=":")
     axes.set(title="Subjects, from I to II", xlabel="Alpha fall (%)", ylabel="Beta rise (%)")
-    axes.legend(handletextpad=0.2)
+    if top > 1000:
+        axes.set_yscale("symlog", linthresh=100)
+        axes.yaxis.set_major_formatter("{x:g}")
+    axes.legend(handletextpad=0.2, frameon=True, fancybox=False)
 
 
 def coefficient_chart(result: Alertness) -> Chart:
@@ -135,7 +138,7 @@ def comparison_chart(result: Alertness, columns: Sequence[str]) -> Chart | None:
     if not columns:
         return None
     table = result.with_type_1()
-    measures = (("type_1", 100, "Type-1 trials (%)"), ("g", 1, "G (s)"))
+    measures = (("type_1", 100, "Type-1 trials (%)"), ("g_trial", 1, "G (s)"))
 
     def draw(figure: Figure) -> None:
         grid = figure.subplots(2, len(columns), sharey="row", squeeze=False)

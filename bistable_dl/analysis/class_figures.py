@@ -47,7 +47,7 @@ def erp_curves(result: ERP, info: mne.Info) -> Chart:
                 axes.fill_between(result.times, y - margin, y + margin, fc=colour, alpha=0.18)
             axes.set_title(shortened(result.ch_names[channel], 20), pad=2)
             axes.margins(x=0)
-            lowest = place + columns >= len(shown)
+            lowest = place >= (rows - 1) * columns
             axes.tick_params(labelbottom=lowest)
             axes.set(xlabel="Time (s)" if lowest else "", ylabel="" if place % columns else unit)
         for axes in grid.flat[len(shown) :]:
@@ -150,7 +150,9 @@ def spectra_differences(result: Spectra) -> Chart | None:
             handles.append(axes.bar(x, heights, width, color=COLOURS[number % len(COLOURS)]))
         axes.axhline(0, color=INK, linewidth=0.8)
         name_ticks(axes, result.subjects, inches)
-        axes.set(xlabel="Subject", ylabel="Difference / sum")
+        limit = 1.1 * np.fmax.reduce(table["normalised"].abs(), initial=0.05)
+        axes.set(xlabel="Subject", ylabel="Difference / sum", ylim=(-limit, limit))
+        axes.set_xlim(-1, len(result.subjects))
         axes.grid(axis="y")
         legend(figure, handles, [f"{result.classes[0]} - {name}" for name in others])
 

@@ -134,9 +134,10 @@ def _graph(
         } | dict.fromkeys(("shrinkA", "shrinkB"), 9 if named else 2)
         start, end = (tuple(positions[name]) for name in (edge.source, edge.target))
         axes.annotate("", end, start, arrowprops=style)
+    box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0}
     for name, (x, y) in positions.items():
         if named:
-            axes.text(x, y, shortened(name, 8), ha="center", va="center", size=7.5, color=INK)
+            axes.text(x, y, shortened(name, 8), ha="center", va="center", size=7.5, bbox=box)
         else:
             axes.plot(x, y, ".", color=MUTED, markersize=3)
     if edges.empty:
@@ -167,6 +168,7 @@ def window_chart(table: pd.DataFrame, pairs: Sequence[Pair]) -> Chart:
                 lower.plot(times, 1e3 * course["delay"], ".", color=colour, markersize=3)
             overall = rows.groupby("time")["h2"].mean().reindex(times)
             handles += upper.plot(times, overall, ".-", color=INK, lw=1.4, markersize=2)
+            lower.update_datalim([(times[0], -10), (times[0], 10)])
             upper.set_title(shortened(label, 40))
             lower.set_xlabel("Centre of the window (s)")
         grid[0, 0].set_ylabel("Largest h²")

@@ -15,6 +15,9 @@ from bistable_dl.errors import InputError, check_number
 
 FREQUENCIES = rhythms.frequency_grid(4, 30)
 STIMULI = 6
+# Just under a half, so that an onset midway between two samples goes to the later one whatever
+# the rounding of its time stamp.
+MIDWAY = 0.499
 
 
 class Dominance(NamedTuple):
@@ -24,6 +27,11 @@ class Dominance(NamedTuple):
     alpha_after: float
     beta_before: float
     beta_after: float
+
+    @property
+    def change(self) -> float:
+        """Half the sum of the alpha fall and the beta rise."""
+        return (self.alpha_before - self.alpha_after + self.beta_after - self.beta_before) / 2
 
 
 UNKNOWN = Dominance(math.nan, math.nan, math.nan, math.nan)
@@ -53,7 +61,7 @@ def dominance(window: NDArray[Any], sfreq: float, normalization: str = "amplitud
 
 
 class RunningG:
-    """Half the sum of the alpha fall and the beta rise, over the latest stimuli (eq. 11)."""
+    """The mean ``change`` over the latest stimuli (eq. 11)."""
 
     def __init__(self, stimuli: int = STIMULI) -> None:
         check_number("stimuli", stimuli, at_least=1, integer=True)
@@ -61,10 +69,9 @@ class RunningG:
 
     def add(self, score: Dominance) -> float:
         """Return G; NaN until there are enough stimuli. An unknown score is passed over."""
-        change = (score.alpha_before - score.alpha_after + score.beta_after - score.beta_before) / 2
-        if math.isnan(change):
+        if math.isnan(score.change):
             return math.nan
-        self._latest.append(change)
+        self._latest.append(score.change)
         full = len(self._latest) == self._latest.maxlen
         return math.fsum(self._latest) / len(self._latest) if full else math.nan
 
@@ -90,18 +97,9 @@ def alertness_index(
         raise InputError("onsets holds NaN or infinity; give each stimulus's time in seconds.")
     running, rows = RunningG(stimuli), []
     for onset in times:
-        centre = nearest_sample(onset * sfreq)
+        centre = math.ceil(onset * sfreq - MIDWAY)
         inside = half <= centre <= data.shape[1] - half
         window = data[:, centre - half : centre + half]
         score = dominance(window, sfreq, normalization) if inside else UNKNOWN
         rows.append((onset, *score, running.add(score)))
     return pd.DataFrame(rows, columns=["onset", *Dominance._fields, "g"], dtype=float)
-
-
-# Just under a half, so that an onset midway between two samples goes to the later one whatever
-# the rounding of its time stamp.
-MIDWAY = 0.499
-
-
-def nearest_sample(position: float) -> int:
-    return math.ceil(position - MIDWAY)

@@ -85,16 +85,20 @@ class Display:
             self._live.update(self._panel(), refresh=True)
 
     def _panel(self) -> Panel:
+        # Room for the terminal's echo of Ctrl-C, which would else wrap and shift the panel.
+        width = console.width - 3
         states = [f"{role} stream {state}" for role, state in self._streams.items()]
         counts = [f"stimuli {self._statuses.total()}", f"alerts {self._alerts}"]
         if not self._from_lsl:
             states = [f"replay at {_clock(self._now)}"]
         troubled = any(state not in _HEALTHY for state in self._streams.values())
-        lines = [self._headline(), Text(), *self._chart(console.width - 13), Text()]
+        lines = [self._headline(), Text(), *self._chart(width - 11), Text()]
         lines += [Text(self._prediction)] if self._prediction else []
         lines.append(Text("   ".join(counts + states), "yellow" if troubled else "dim"))
         title = "Alertness, simulated data" if self._simulated else "Alertness"
-        return Panel(Group(*lines), title=title, title_align="left", subtitle="Ctrl-C to stop")
+        return Panel(
+            Group(*lines), title=title, title_align="left", subtitle="Ctrl-C to stop", width=width
+        )
 
     def _headline(self) -> Text:
         monitor = self._monitor
@@ -163,4 +167,5 @@ def _prediction_line(entry: Entry) -> str:
     if not entry.predicted:
         return printable(f"stimulus {entry.number}: no prediction, {entry.message or entry.status}")
     probability = entry.probabilities[entry.predicted]
-    return printable(f"stimulus {entry.number}: predicted {entry.predicted} ({probability:.2f})")
+    line = f"stimulus {entry.number}: predicted {entry.predicted} ({probability:.2f})"
+    return printable(f"{line}, but {entry.message}" if entry.message else line)

@@ -20,6 +20,7 @@ from bistable_dl.cli.monitor_display import Display
 from bistable_dl.cli.study_arguments import only_keys, override_key
 from bistable_dl.errors import InputError, check_number, listing, require
 from bistable_dl.io.channels import standard_name
+from bistable_dl.io.event_names import named
 from bistable_dl.io.recording import Recording
 from bistable_dl.online import lsl
 from bistable_dl.online.decoding import LiveDecoder
@@ -30,7 +31,6 @@ from bistable_dl.online.streams import Replay, Stream, follow
 from bistable_dl.online.tone import Tone
 from bistable_dl.results.text import printable
 from bistable_dl.studies import Study
-from bistable_dl.studies.labels import is_any
 from bistable_dl.studies.settings import as_list
 
 # An alert about a stimulus longer ago than this, as after a stall, is logged but not sounded.
@@ -116,7 +116,7 @@ def _recording(study: Study, only_one: bool) -> Recording:
 def _as_in(recording: Recording, stimuli: Sequence[str]) -> list[str]:
     """Spell the stimuli as the recording does, which may be ``Stimulus/S  1`` for ``1``."""
     events = recording.events["event"].astype(str)
-    if found := events[is_any(events, stimuli)].unique().tolist():
+    if found := events[named(events, stimuli)].unique().tolist():
         return list(found)
     counts = [f"{name} ({count})" for name, count in events.value_counts().items()]
     raise InputError(
@@ -138,7 +138,7 @@ def _session(
     simulated: bool,
 ) -> None:
     with ExitStack() as stack:
-        log = stack.enter_context(closing(Log(path, decoder.classes if decoder else (), simulated)))
+        log = stack.enter_context(Log(path, decoder.classes if decoder else (), simulated))
         say(f"Logging to {path}")
         stop = stack.enter_context(_stop_on_signals())
         outlet = tone = None

@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.recording import ReadOptions
+from bistable_dl.io.calibration import AMPLITUDES
+from bistable_dl.io.recording import Recording
 from bistable_dl.online.streams import Layout
 from bistable_dl.preprocessing.alignment import alignment_matrix
+from bistable_dl.studies.cutting import cut_recording
 from bistable_dl.trials import Trials
 
 if TYPE_CHECKING:
@@ -39,13 +42,16 @@ class LiveDecoder:
             )
         self._saved, self._trained, self._lookahead = saved, saved.study, lookahead
         self.classes = tuple(saved.classes)
-        # How the training files were read says nothing about the stream.
-        reading = dataclasses.asdict(ReadOptions())
-        self.study = dataclasses.replace(saved.study, ica=None, align=None, **reading)
+        self.study = dataclasses.replace(saved.study, channels=saved.ch_names, ica=None)
         self.extent = (0, 0, 0)
         """Samples needed before the stimulus and from it on, and those wanted before that."""
         self._scatter = np.zeros((len(saved.ch_names),) * 2)
         self._samples = 0
+        # One trial whose signal is replaced, since a new table takes as long as the filters.
+        self._slot = np.zeros((1, len(saved.ch_names), saved.n_times), dtype=np.float32)
+        table = pd.DataFrame({"label": [""]})
+        self._trial = Trials(self._slot, table, saved.info, saved.classes, saved.tmin)
+        self._only_eeg = set(saved.info.get_channel_types()) == {"eeg"}
 
     def differences(self) -> list[str]:
         study, notes = self._trained, []
@@ -89,29 +95,50 @@ class LiveDecoder:
         spare = math.ceil(layout.sfreq / saved.sfreq) if layout.sfreq != saved.sfreq else 0
         before, after = (math.ceil(max(x, 0) * layout.sfreq) + spare for x in (-saved.tmin, end))
         self.extent = (before, max(after, 1), round(CONTEXT * layout.sfreq))
-        # A trial of noise loads the libraries and builds the filters, and finds any mismatch.
+        # A trial of faint noise loads the libraries, builds the filters and finds any mismatch.
         noise = np.random.default_rng(0).normal(size=(len(types), sum(self.extent)))
-        saved.predict_proba(self._trials(1e-5 * noise))
+        saved.predict_proba(self._trials(self._cut(1e-15 * noise)))
 
-    def _trials(self, signals: NDArray[np.float64]) -> Trials:
-        raw = mne.io.RawArray(signals, self._info, verbose="error")
+    def _cut(self, signals: NDArray[np.float64]) -> NDArray[np.float32]:
+        """The study's preprocessing. ``trials_from`` would spend longer on events and tables."""
+        saved = self._saved
         onset = (signals.shape[1] - self.extent[1]) / self._info["sfreq"]
-        return self.study.trials_from(raw, self._saved.ch_names, onsets=[onset])
+        plan = pd.DataFrame({"onset": [onset], "reason": [""]})
+        recording = Recording(mne.io.RawArray(signals, self._info, verbose="error"), plan)
+        window = (saved.tmin, saved.tmin + saved.n_times / saved.sfreq)
+        cut = cut_recording(self.study, recording, plan, window)
+        if reason := cut.plan["reason"].iloc[0]:
+            raise InputError(reason)
+        if cut.data.shape[1] < len(saved.ch_names):
+            raise InputError(f"channels that the decoder needs are unusable. {' '.join(cut.notes)}")
+        return cut.data
+
+    def _trials(self, data: NDArray[np.float32]) -> Trials:
+        self._slot[:] = data
+        return self._trial
 
     def predict(self, window: NDArray[np.float64]) -> dict[str, Any]:
         """Return the fields of a ``prediction`` entry, for a window that ``extent`` describes."""
         try:
-            trials = self._trials(window * self._scales)
+            data = self._cut(window * self._scales)
         except InputError as error:
             return {"status": "unusable", "message": str(error)}
-        if self._trained.align:
-            trials = trials.with_data(self._aligned(trials.data))
+        trials = self._trials(self._aligned(data) if self.study.align else data)
         probabilities = self._saved.predict_proba(trials)[0]
         return {
             "status": "ok",
+            "message": self._doubt(data),
             "predicted": self.classes[int(probabilities.argmax())],
             "probabilities": dict(zip(self.classes, probabilities.tolist(), strict=True)),
         }
+
+    def _doubt(self, data: NDArray[np.float32]) -> str:
+        """Streams often state the wrong unit, and the prediction is then worthless."""
+        size = float(np.median(data.std(axis=2)))
+        least, usual, most = AMPLITUDES["eeg"]
+        if self._only_eeg and not least <= size <= most:
+            return f"amplitudes are about {size:.2g} V, where {usual:g} is usual; check the unit"
+        return ""
 
     def _aligned(self, data: NDArray[np.float32]) -> NDArray[np.float32]:
         trial = data[0].astype(float)

@@ -10,7 +10,7 @@ import os
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from bistable_dl.errors import InputError
 from bistable_dl.online.entry import Entry
@@ -24,6 +24,7 @@ class Log:
 
     def __init__(self, path: Path, classes: Sequence[str] = (), simulated: bool = False) -> None:
         self.path, self._classes, self._simulated = path, classes, simulated
+        self._has_events = False
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = path.open("xb", buffering=0)
@@ -35,6 +36,7 @@ class Log:
         self._append([*_FIELDS, *(f"p_{name}" for name in classes), "simulated", "written"])
 
     def write(self, entry: Entry) -> None:
+        self._has_events |= entry.kind != "stream"
         cells = [getattr(entry, name) for name in _FIELDS]
         cells += [entry.probabilities.get(name) for name in self._classes]
         now = datetime.now(UTC).isoformat(timespec="milliseconds")
@@ -60,3 +62,12 @@ class Log:
 
     def close(self) -> None:
         self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close()
+        # A session that was refused before any marker must not block the corrected command.
+        if isinstance(error, InputError) and not self._has_events:
+            self.path.unlink(missing_ok=True)

@@ -27,7 +27,7 @@ OUTLET = "bistable-dl"
 SEARCH_SECONDS = 1.0
 # A sender that vanishes without closing its connection is only silent. After this many seconds
 # of silence, a newer stream of its name is looked for.
-SUSPICIOUS_SILENCE = 10.0
+SUSPICIOUS_SILENCE = 2.0
 _MOST_SAMPLES = 4096
 _TIMEOUT = 5.0
 
@@ -72,8 +72,7 @@ class _Subscription:
         self.report("waiting", "has not been found yet; waiting")
 
     def report(self, status: str, words: str) -> None:
-        which = repr(self.name) if self.name else f"of type {self._stype}"
-        message = f"The {self._role} stream {which} {words}."
+        message = f"The {self._role} stream{f' {self.name!r}' if self.name else ''} {words}."
         now = self._lsl.local_clock()
         self.notices.append(
             Entry(kind="stream", time=now, event=self._role, status=status, message=message)

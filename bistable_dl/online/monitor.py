@@ -82,7 +82,7 @@ class Monitor:
         self._baseline: list[float] = []
         self._unscored: list[Stimulus] = []
         self._unpredicted: list[Stimulus] = []
-        self._count = 0
+        self._count = self._half = 0
         self._buffer: Buffer | None = None
 
     def attach(self, ch_names: Sequence[str], sfreq: float) -> None:
@@ -183,8 +183,8 @@ class Monitor:
             mean, spread = statistics.fmean(self._baseline), statistics.stdev(self._baseline)
             self.threshold = mean - self.settings.margin * spread
             message = (
-                f"Calibrated on {len(self._baseline)} values of G (mean {mean:.3f}, standard "
-                f"deviation {spread:.3f}): the threshold is {self.threshold:.3f}."
+                f"Calibrated on {len(self._baseline)} values of G (mean {mean:.2f}, "
+                f"SD {spread:.2f}): threshold {self.threshold:.2f}."
             )
             self._emit(
                 Entry(kind="threshold", time=time, threshold=self.threshold, message=message)

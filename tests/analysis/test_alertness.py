@@ -134,7 +134,7 @@ def test_the_planted_group_difference_is_recovered_with_scipys_test(simulated):
 def test_ambiguity_raises_the_share_and_g_falls_during_the_distraction(simulated):
     rows = simulated.compare().set_index(["column", "value"])
     assert set(rows.index.unique("column")) == {"cohort", "ambiguity", "distraction"}
-    for key, first in [(("ambiguity", "type_1"), "high"), (("distraction", "g"), "False")]:
+    for key, first in [(("ambiguity", "type_1"), "high"), (("distraction", "g_trial"), "False")]:
         assert rows.loc[key, ["first", "test"]].tolist() == [first, "paired t"]
         assert rows.loc[key, "difference"] > 0
         assert rows.loc[key, "p"] < 0.05

@@ -96,6 +96,12 @@ def test_live_predictions_equal_offline_ones_when_the_filters_see_the_same(
     assert (log["kind"] == "prediction").sum() == 24
 
 
+def test_a_wrong_unit_is_pointed_out_with_each_prediction(monitor, recording, tmp_path):
+    path = saved(recording, tmp_path / "d.bdl")
+    _, printed, _ = monitor("--replay", recording, "--decoder", path, "data.unit=uV")
+    assert printed.count("check the unit") == 23
+
+
 def test_live_alignment_ends_at_the_offline_one(monitor, recording, tmp_path):
     path = saved(recording, tmp_path / "d.bdl", phase="causal", align="euclidean")
     log, printed, _ = monitor("--replay", recording, "--decoder", path)
@@ -118,4 +124,5 @@ def test_live_alignment_ends_at_the_offline_one(monitor, recording, tmp_path):
 def test_mistakes_are_named(cli, recording, tmp_path, arguments, words):
     status, printed = cli("monitor", "--replay", recording, f"out={tmp_path}", *arguments)
     assert status == 2
+    assert not list(tmp_path.rglob("*.csv"))
     assert words in printed

@@ -11,7 +11,8 @@ import pytest
 
 from bistable_dl import InputError
 from bistable_dl.analysis import alertness_index
-from bistable_dl.online.lsl import LiveStreams, unit_scale
+from bistable_dl.online import Entry
+from bistable_dl.online.lsl import LiveStreams, Outlet, unit_scale
 from tests.analysis.tones import session
 
 NAMES = ["O1", "O2", "P3", "P4", "Pz"]
@@ -38,7 +39,7 @@ def eeg_outlet(lsl, names=NAMES, name="amplifier", sfreq=SFREQ):
     return lsl.StreamOutlet(info)
 
 
-def test_the_monitor_waits_through_a_late_stalled_and_lost_stream(lsl, lsl_session, tmp_path):
+def test_the_monitor_waits_through_a_late_stalled_and_replaced_stream(lsl, lsl_session, tmp_path):
     signals, onsets = session([1] * 9 + [0] * 6, SFREQ)
     onsets, log = onsets.round(2), tmp_path / "log.csv"
     lost_from, lost_to = (round(SFREQ * (onsets[k] + 0.5)) for k in (6, 7))
@@ -74,7 +75,6 @@ def test_the_monitor_waits_through_a_late_stalled_and_lost_stream(lsl, lsl_sessi
         until(lambda: logged("ok", 6))
         until(lambda: log.read_text().rpartition("EEG,late")[2].count(",stalled,"))
         del eeg
-        until(lambda: logged("lost"))
         eeg = eeg_outlet(lsl, NAMES[::-1])
         until(lambda: logged("connected", 3))
         eeg.push_chunk(signals.T[lost_to:, ::-1].copy(), stamps[lost_to:])
@@ -89,7 +89,7 @@ def test_the_monitor_waits_through_a_late_stalled_and_lost_stream(lsl, lsl_sessi
         monitor.wait()
 
     assert monitor.returncode == 0
-    for words in ("s late", "has sent nothing", "was lost", "'rest' is only logged", "13 of 16"):
+    for words in ("s late", "has sent nothing", "'rest' is only logged", "13 of 16"):
         assert words in printed
     rows = pd.read_csv(log).query("kind == 'stimulus'")
     assert rows["status"].tolist() == ["ok"] * 6 + ["gap"] * 2 + ["ok"] * 7 + ["no signal"]
@@ -98,6 +98,45 @@ def test_the_monitor_waits_through_a_late_stalled_and_lost_stream(lsl, lsl_sessi
     # Each stream's clock is matched separately, which under load can move a marker by a sample.
     np.testing.assert_allclose(rows["g"][:-1], offline, atol=0.05)
     assert published == [["low_alertness"]] * (offline < 2).sum() != []
+
+
+SENDER = """
+import sys
+from mne_lsl import lsl
+outlet = lsl.StreamOutlet(lsl.StreamInfo("doomed", "EEG", 5, 100, "float32", ""))
+sys.stdin.read()
+"""
+
+
+def test_a_sender_that_crashes_is_reported_lost_and_found_again(lsl):
+    streams, states = LiveStreams("doomed", "absent"), []
+
+    def pulled():
+        states.extend(notice.status for notice in streams.pull().notices if notice.event == "EEG")
+        return [state for state in states if state != "stalled"]
+
+    try:
+        with subprocess.Popen([sys.executable, "-c", SENDER], stdin=subprocess.PIPE) as sender:
+            until(lambda: "connected" in pulled())
+            sender.kill()
+        until(lambda: "lost" in pulled())
+        outlet = eeg_outlet(lsl, list("12345"), "doomed")
+        until(lambda: pulled() == ["waiting", "connected", "lost", "connected"])
+        outlet.push_sample(np.arange(5.0))
+        assert until(lambda: streams.pull().samples.tolist()) == [[0], [1], [2], [3], [4]]
+    finally:
+        streams.close()
+
+
+def test_a_prediction_is_published_by_its_class(lsl):
+    outlet = Outlet()
+    inlet = lsl.StreamInlet(until(lambda: lsl.resolve_streams(name="bistable-dl"))[0])
+    inlet.open_stream(30)
+    outlet.publish(Entry(kind="stimulus", time=0))
+    outlet.publish(Entry(kind="prediction", time=0, predicted="left"))
+    received = inlet.pull_sample(30)[0]
+    outlet.close()
+    assert received == ["prediction/left"]
 
 
 def test_two_amplifiers_are_not_guessed_between(lsl):
