@@ -34,21 +34,17 @@ def artifact_components(
     """
     patterns, filters = _decompose(x, n_components)
     sources = filters @ x
+    # Shape counts even with EOG and ECG: against a shared reference they carry so much brain
+    # signal that a rare artifact correlates only weakly with them.
     found: dict[str, list[int]] = {}
     if "blinks" in artifacts:
         slow = _in_band(sources, sfreq, BLINK_BAND, share=0.4)
-        found["blinks"] = (
-            _correlated(slow, design_filter(sfreq, BLINK_BAND)(eog))
-            if len(eog)
-            else _blink_like(slow, patterns, frontal)
-        )
+        alike = _correlated(slow, eog, sfreq, BLINK_BAND)
+        found["blinks"] = alike + _blink_like(slow, patterns, frontal)
     if "heartbeat" in artifacts:
         fast = _in_band(sources, sfreq, QRS_BAND, share=0.1)
-        found["heartbeat"] = (
-            _correlated(fast, design_filter(sfreq, QRS_BAND)(ecg))
-            if len(ecg)
-            else _heart_like(fast, sfreq)
-        )
+        found["heartbeat"] = _correlated(fast, ecg, sfreq, QRS_BAND) + _heart_like(fast, sfreq)
+    found = {name: list(dict.fromkeys(i))[:MOST_PER_ARTIFACT] for name, i in found.items()}
     removed = sorted({index for indices in found.values() for index in indices})
     return patterns[:, removed], filters[removed], {name: len(i) for name, i in found.items()}
 
@@ -89,10 +85,15 @@ def _kurtosis(x: Signal) -> NDArray[np.float64]:
 
 
 def _strongest(scores: NDArray[np.float64], passing: NDArray[np.bool_]) -> list[int]:
-    return [int(i) for i in np.argsort(-scores) if passing[i]][:MOST_PER_ARTIFACT]
+    return [int(i) for i in np.argsort(-scores) if passing[i]]
 
 
-def _correlated(sources: Signal, references: Signal) -> list[int]:
+def _correlated(
+    sources: Signal, references: Signal, sfreq: float, band: tuple[float, float]
+) -> list[int]:
+    if not len(references):
+        return []
+    references = design_filter(sfreq, band)(references)
     r = np.abs(_standardised(sources) @ _standardised(references).T).max(axis=1) / sources.shape[1]
     return _strongest(r, r > MIN_CORRELATION)
 

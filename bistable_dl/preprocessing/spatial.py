@@ -12,7 +12,7 @@ HEAD_CENTRE = (0.0, 0.0, 0.04)
 def flat_channels(x: NDArray[np.float32]) -> NDArray[np.bool_]:
     """Mark the channels of ``(..., channels, times)`` that never vary, or hold only NaN."""
     varies = np.fmax.reduce(x, axis=-1) > np.fmin.reduce(x, axis=-1)
-    return ~varies.reshape(-1, x.shape[-2]).any(axis=0)
+    return np.asarray(~varies.reshape(-1, x.shape[-2]).any(axis=0))
 
 
 def interpolation_weights(info: mne.Info, bad: Sequence[int]) -> NDArray[np.float32]:

@@ -194,7 +194,7 @@ class Cleaner:
         return repair
 
     def _placed(self) -> set[str]:
-        known = np.isfinite(channel_positions(self.info)).all(axis=1)
+        known = np.isfinite(channel_positions(self.info).sum(axis=1))
         return {name for name, is_known in zip(self.types, known, strict=True) if is_known}
 
     def _design(self) -> Filter:

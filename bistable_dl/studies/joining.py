@@ -172,7 +172,7 @@ def _blocks(
     sessions = defaultdict(list)
     for part, rows in selections:
         sessions[part.member, part.source.subject, part.source.session].append((part, rows))
-    current, matrix = None, None
+    current, matrix = None, np.eye(len(ch_names), dtype=np.float32)
     for part, rows in selections:
         session = (part.member, part.source.subject, part.source.session)
         if members[part.member].align and session != current:

@@ -75,7 +75,8 @@ def _settings(study: Study, jobs: Sequence[_Job]) -> dict[str, Any]:
 
 def study_identity(study: Study, cache: Cache) -> dict[str, Any]:
     """Return what decides a study's trials, in a form that survives moving its folder."""
-    jobs, inputs = _jobs(study, cache), {}
+    jobs = _jobs(study, cache)
+    inputs: dict[str, str] = {}
     for member in study.members():
         files = {f.absolute(): d for j in jobs if j.member == member for f, d in j.files.items()}
         root = os.path.commonpath([file.parent for file in files]) if files else ""

@@ -113,6 +113,18 @@ def test_eeglab_stimuli_pair_with_presses_and_end_up_orthogonal_to_the_eog(real_
     assert eog.n_chans == 2 and np.abs(x @ eyes.swapaxes(1, 2)).max() < 1e-5
 
 
+def test_ica_removes_real_blinks_and_leaves_the_back_of_the_head_alone(real_data):
+    def signals(ica):
+        keys = {"band": [1, 40], "channels": ["Fpz", "Oz"], "ica": ica}
+        return next(Recordings(path=real_data / "eeglab", **keys).continuous())[
+            1
+        ].signals.get_data()
+
+    before, after = signals(None), signals("blinks")
+    assert np.abs(before[0]).max() > 400e-6 and np.abs(after[0]).max() < 120e-6
+    assert np.corrcoef(before[1], after[1])[0, 1] > 0.98
+
+
 def test_visual_erp_keeps_all_its_trials_though_a_few_have_a_flat_channel(real_data):
     trials = Recordings(path=real_data / "visual_erp", channels="ten_twenty", resample=128).load()
     assert trials.data.shape == (400, 19, 128) and np.isfinite(trials.data).all()
