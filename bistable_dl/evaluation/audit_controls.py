@@ -216,7 +216,8 @@ class Controls:
             score,
             f"The {-trials.tmin:.3g} s before the event score {score.text}",
             "The label is known before the event: through expectation, the previous trial, slow "
-            "drift between blocks, or late triggers. The result is not only a response to it.",
+            "drift between blocks, late triggers, or a filter applied before the files were "
+            "saved. The result is not only a response to the event.",
         )
 
     def trial_order(self) -> Finding:

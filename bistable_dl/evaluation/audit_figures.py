@@ -44,7 +44,9 @@ def _scalp(figure: Figure, axes: Axes, places: pd.DataFrame) -> None:
         res=96,
         show=False,
     )
-    figure.colorbar(image, ax=axes, shrink=0.65, label=_LABEL)
+    figure.colorbar(image, ax=axes, shrink=0.65, location="left")
+    for outline in axes.lines:
+        outline.set_color(MUTED)
 
 
 def _ranking(axes: Axes, channels: pd.DataFrame) -> None:

@@ -135,13 +135,16 @@ def before_event_trials(trials: Trials, study: Study | None, load: Load) -> Tria
     # A zero-phase filter would smear the response to the event back into this window.
     baseline = None if study.baseline is None else "mean"
     keys = {"tmax": 0.0, "phase": "causal", "baseline": baseline}
-    # Files of epochs hold only so much: try the part of them that the trials themselves have.
-    for tmin in [-float(length)] + [trials.tmin] * (-length < trials.tmin <= -SHORTEST_WINDOW):
+    # Files of epochs hold only so much before the event, so shorter windows are tried too.
+    shorter = {
+        w for w in (-trials.tmin, 0.5, 0.2, SHORTEST_WINDOW) if SHORTEST_WINDOW <= w < length
+    }
+    for window in [float(length), *sorted(shorter, reverse=True)]:
         try:
-            return _same_trials(load(_changed(study, tmin=tmin, **keys)), trials)
+            return _same_trials(load(_changed(study, tmin=-window, **keys)), trials)
         except InputError as error:
-            reason = error
-    raise NotApplicableError(f"The {length:g} s before the event cannot be cut. {reason}")
+            reason = str(error).partition(". Change ")[0].rstrip(".")
+    raise NotApplicableError(f"No window before the event can be cut ({reason}).")
 
 
 def with_positions_in_time(trials: Trials) -> Trials:

@@ -220,6 +220,7 @@ def _data_names(runs: Sequence[Run]) -> list[str]:
         lambda run: "(simulated)" * run.simulated,
         lambda run: f"({' / '.join(run.classes)})",
         lambda run: f"({len(run.record['subjects'])} subjects)",
+        lambda run: f"(data={run.record['data']})",
         lambda run: f"#{origin(run)[:6]}",
     ):
         suffixes = [describe(run) for run in runs]

@@ -9,7 +9,7 @@ from bistable_dl.results.text import counted, interval, metric_name, percent, sp
 
 
 def _some(names: list[str], most: int = 3) -> str:
-    return spoken(names) if len(names) <= most else f"{len(names)} others"
+    return spoken(names) if len(names) <= most else f"{len(names)} other configurations"
 
 
 def _level(best: Entry, alone: bool) -> str:

@@ -7,6 +7,7 @@ from bistable_dl.results import naming
 from bistable_dl.results.comparison import Board, Entry, grouped
 from bistable_dl.results.tables import TEST_NAMES
 from bistable_dl.results.text import capitalised, counted, metric_name, setting, spoken
+from bistable_dl.trials import natural_key
 
 _MODELS = {
     "rms_mlp": "a perceptron applied to each time sample, with a root-mean-square output",
@@ -35,7 +36,7 @@ def _shared(entries: list[Entry], group: str) -> tuple[dict[str, Any], dict[str,
             values.setdefault(key.partition(".")[2], {})[setting(value)] = value
     values.pop("path", None)
     fixed = {key: next(iter(seen.values())) for key, seen in values.items() if len(seen) == 1}
-    return fixed, {key: list(seen) for key, seen in values.items() if len(seen) > 1}
+    return fixed, {k: sorted(seen, key=natural_key) for k, seen in values.items() if len(seen) > 1}
 
 
 def _constant(entries: list[Entry], key: str) -> bool:
@@ -53,7 +54,7 @@ def _data(board: Board) -> str:
     )
     lost = {sum(row["count"] for row in entry.record["dropped"]) for entry in entries}
     if len(lost) == 1 and max(lost):
-        sentence += f", after {max(lost):,} had been dropped"
+        sentence += f", after {max(lost):,} had been left out"
     return sentence + "."
 
 
@@ -100,8 +101,13 @@ def _preprocessing(board: Board) -> Iterator[str]:
         yield f"Configurations differed in {spoken(keys)}."
     if users := [entry.name for entry in entries if entry.record["uses_test_signals"]]:
         who = "" if len(users) == len(entries) else f" for {spoken(users)}"
-        how = " (Euclidean alignment)" * any(e.settings.get("data.align") for e in entries)
-        yield f"Preprocessing{who} used each test subject's unlabelled trials{how}."
+        steps = [
+            step
+            for key, step in {"data.align": "Euclidean alignment", "data.ica": "ICA"}.items()
+            if any(entry.settings.get(key) for entry in entries)
+        ]
+        how = f" ({spoken(steps)})" * bool(steps)
+        yield f"Preprocessing{who} used each test subject's unlabelled signals{how}."
 
 
 def _settings(entries: list[Entry], group: str) -> str:

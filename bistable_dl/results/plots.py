@@ -115,7 +115,7 @@ def confusion_chart(board: Board) -> Chart:
     entries, cut = _best(board, 6 if n_classes <= 3 else 4)
     columns = min(len(entries), 3 if n_classes <= 3 and len(entries) != 4 else 2)
     rows = math.ceil(len(entries) / columns)
-    side = 2.8 if len(entries) == 1 else 1.4
+    side = 2.5 if len(entries) == 1 else 1.4
     side = max(side, min(0.4 * n_classes, 4.5))
     margin = 0.5 + 0.07 * min(max(map(len, board.record["classes"])), 32)
 
@@ -140,7 +140,7 @@ def confusion_chart(board: Board) -> Chart:
         title="Confusion matri" + ("x" if len(entries) == 1 else "ces"),
         draw=draw,
         size=(columns * (side + 0.1) + margin, max(3.2, rows * (0.75 * side + heading) + 1.1)),
-        caption=f"Percentages of each true class, over all subjects and seeds.{cut}",
+        caption=f"Percentages of each true class.{cut}",
         marks=_marks(entries),
     )
 
@@ -209,7 +209,7 @@ def learning_charts(board: Board) -> Iterator[Chart]:
 
 def _unpacked(settings: naming.Settings) -> naming.Settings:
     """Give each number of a list a key of its own, since a sweep may vary just one."""
-    flat = {}
+    flat: naming.Settings = {}
     for key, value in settings.items():
         if isinstance(value, list) and all(map(drawing.is_number, value)):
             flat |= {f"{key}.{place}": item for place, item in enumerate(value)}
@@ -263,7 +263,7 @@ def training_charts(entry: Entry) -> Iterator[Chart]:
         name="training",
         title="Training curves",
         draw=draw,
-        size=(4.8, 3.2),
+        size=(4.0, 3.2),
         caption="Thin lines are folds, and thick lines their mean.",
         marks=_marks([entry]),
     )

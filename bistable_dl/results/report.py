@@ -31,7 +31,7 @@ from bistable_dl.results.text import file_stem, latex
 from bistable_dl.trials import Progress
 
 PAGE, FILES = "report.html", "report"
-_MOST_PAIRS = 45
+_MOST_PAIRS = 21
 
 
 @dataclass(frozen=True, eq=False)

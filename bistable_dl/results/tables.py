@@ -113,7 +113,7 @@ def meta_analysis_table(rows: pd.DataFrame, most: int | None = None) -> Table:
         ],
         note="Random-effects mean of the paired differences, in points; I² is the share of their "
         "variation that lies between data sets. p combines the data sets' own tests by Stouffer's "
-        "method. Results on the same recordings count as one data set."
+        "method. Results on the same recordings are averaged as one data set."
         + f" These are the first {most} of {len(rows)} pairs in meta_analysis.csv."
         * cut,
     )

@@ -60,7 +60,7 @@ def planted_run(
         "model": model,
         "protocol": protocol,
         "seed": seed,
-        "setup_digest": digest([config, inputs]),
+        "setup_digest": digest([config, inputs, classes]),
         "protocol_digest": digest(config["protocol"]),
         "trials_digest": digest([inputs, table.to_numpy()]),
         "n_folds": len(plan),

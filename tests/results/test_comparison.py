@@ -72,6 +72,17 @@ def test_a_copied_run_is_not_a_second_seed(tmp_path):
     assert compare(tmp_path).summary["seeds"].tolist() == [1]
 
 
+def test_data_sets_with_one_name_are_told_apart(tmp_path):
+    folder = {"data": "recordings", "settings": {"data.path": "/disk/study"}}
+    for study in ({"data": "study"}, folder, folder | {"classes": ("up", "down")}):
+        planted_run(tmp_path / str(len(study)), GOOD, inputs={"file": "1"}, **study)
+    assert set(compare(tmp_path).summary["data"]) == {
+        "study (left / right) (data=study)",
+        "study (left / right) (data=recordings)",
+        "study (up / down)",
+    }
+
+
 def test_meta_analysis_pools_independent_real_data_sets_only(tmp_path):
     files = {"one": "1", "two": "2"}
     studies = [

@@ -73,7 +73,7 @@ def test_the_page_has_every_figure_and_needs_no_other_file(out):
         "Training curves",
         "Simulated",
     }
-    assert page.text.index("highest mean accuracy, 90.0 %") < page.text.index("Paired comparisons")
+    assert page.text.index("highest mean accuracy, 90.0") < page.text.index("Paired comparisons")
 
 
 def test_users_text_stays_text_on_the_page_and_in_figures(out):
@@ -110,7 +110,7 @@ def test_latex_tables_compile(out, tmp_path):
 
 def test_methods_follow_the_configuration(out):
     methods = (out / "report" / "study-leave-subject-out-methods.txt").read_text()
-    for fact in ("120 trials from 6 subjects", "8-30 Hz", "bins 8 or 4", "one subject at a time"):
+    for fact in ("120 trials from 6 subjects", "8-30 Hz", "bins 4 or 8", "one subject at a time"):
         assert fact in methods
     assert (out / "report" / "sim-learning-curve-methods.txt").read_text().startswith("Simulated")
     assert "simulated" in (out / "report" / "sim-learning-curve-leaderboard.tex").read_text()
