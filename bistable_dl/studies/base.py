@@ -225,10 +225,11 @@ class Paradigm(Study):
                 f"data.simulation={self.simulation!r} must be a mapping of sizes, such as "
                 "'data.simulation={subjects:4}'."
             )
-        if self.path is not None and (self.effect != 1 or self.simulation):
+        # data.simulation is ignored instead, since experiments set it and also take data.path.
+        if self.path is not None and self.effect != 1:
             raise InputError(
-                "data.effect and data.simulation shape the simulator only, but data.path="
-                f"{self.path} is set. Remove them, or the path."
+                f"data.effect={self.effect:g} shapes the simulator only, but data.path={self.path} "
+                "is set. Remove one of them."
             )
 
     @property

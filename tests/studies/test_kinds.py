@@ -80,6 +80,12 @@ def test_the_simulators_settings_change_the_identity_and_need_simulated_data():
         NeckerEEG(path="study", effect=0)
 
 
+def test_the_simulators_sizes_do_not_touch_a_users_recordings(tmp_path):
+    save(tmp_path, make_raw())
+    sized = NeckerEEG(path=tmp_path, simulation={"subjects": 3})
+    assert sized.identity() == NeckerEEG(path=tmp_path).identity() and not sized.simulated
+
+
 def test_the_necker_reports_hold_6179_switches_of_which_1183_are_kept(real_data, tmp_path):
     reports = pd.read_csv(real_data / "necker_reports" / "reports.csv", sep=";", decimal=",")
     blocks = reports.groupby(["Participant", "Block"], sort=False).ngroup()
