@@ -306,6 +306,12 @@ def test_ctf_recordings_of_different_grades_become_equal(real_data, tmp_path):
     )
 
 
+def test_triggered_ctf_trials_are_kept_apart(real_data):
+    signals = read(real_data / "formats/ctf/somMDYO-18av.ds").signals
+    (seam,) = signals.annotations.onset[signals.annotations.description == "BAD_gap"]
+    assert (seam - signals.first_time) * signals.info["sfreq"] == pytest.approx(signals.n_times / 2)
+
+
 def test_absurd_headers_are_refused_with_their_figure(tmp_path):
     edf = write_edf(tmp_path / "a.edf", eeg(), claimed=99_999_999)
     header = write_brainvision(tmp_path, "b")

@@ -91,7 +91,19 @@ def open_ctf(path: Path, options: ReadOptions, part: int | None) -> Opened:
             f"{path} was renamed, and its files were not. Call it {inside[0].stem}.ds again, or "
             "rename the files in it to match."
         )
-    return Opened(mne.io.read_raw_ctf(path))
+    from mne.io.ctf.res4 import _read_res4
+
+    raw, header = mne.io.read_raw_ctf(path), _read_res4(str(path))
+    seams = np.arange(header["nsamp"], raw.n_times, header["nsamp"]) / raw.info["sfreq"]
+    if not len(seams):
+        return Opened(raw)
+    # Continuous data is stored as "trials" too, but only triggered ones have a time before zero.
+    if not header["pre_trig_pts"]:
+        return Opened(
+            raw, [f"Its {len(seams) + 1} trials have no pre-trigger time, and are joined."]
+        )
+    raw.annotations.append(seams, 0.0, "boundary")
+    return Opened(raw)
 
 
 def open_kit(path: Path, options: ReadOptions, part: int | None) -> Opened:
