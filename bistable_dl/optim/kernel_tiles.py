@@ -79,7 +79,7 @@ def _summing(builder: ir.IRBuilder, count: ir.Value, sums: list[ir.Value]) -> It
 
 
 def _product(
-    begin: Callable[[Emitter, ir.Value, ir.Value, ir.Value], ir.Value],
+    begin: Callable[[Emitter, ir.Value, ir.Value], ir.Value],
     end: Callable[[Emitter, ir.Value, ir.Value], ir.Value] = lambda _, value, __: value,
     sign: int = 1,
 ) -> Any:
