@@ -75,7 +75,7 @@ def main(argv: list[str]) -> int:
         table = pd.concat(tables, ignore_index=True)
         write_csv(table, out)
         _summarise(table, decoder.classes)
-        say(f"Wrote {len(table)} predictions from {len(tables)} recordings to {out}")
+        say(f"Predictions, {len(table)} rows: {out}")
     for failure in failures:
         print(f"error: {failure}", file=sys.stderr)
     if failures and tables:
@@ -163,7 +163,7 @@ def _summarise(table: pd.DataFrame, classes: tuple[str, ...]) -> None:
     if len(labelled := table[table["label"] != ""]):
         scores = score(labelled, classes)
         say(
-            f"Accuracy on the {len(labelled)} labelled trials{mark}: {scores['accuracy']:.1%} "
-            f"(chance threshold {scores['chance_threshold']:.1%}). It is a fair test only on "
-            "recordings that the decoder was not trained on."
+            f"Accuracy on {len(labelled)} labelled trials{mark}: {100 * scores['accuracy']:.1f} % "
+            f"(chance threshold {100 * scores['chance_threshold']:.1f} %). It is a fair test only "
+            "on recordings that the decoder was not trained on."
         )

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from bistable_dl.errors import InputError, listing, suggestion
-from bistable_dl.io.recording import ReadOptions, Recording, Source
+from bistable_dl.io.recording import ReadOptions, Source
 from bistable_dl.studies import Recordings, Study
 from bistable_dl.training.decoder import FittedDecoder
 from bistable_dl.trials import Trials
@@ -28,7 +28,6 @@ _FINDING_KEYS = (
     *("subjects", "subject_pattern", "classes", "stimulus", "answer_column", "max_reaction_time"),
     *("eog", "percepts", "presses", "block", "block_end", "block_duration", "distraction"),
 )
-_ONSET = "given onset"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -106,16 +105,20 @@ class SavedDecoder:
         Trials lie at the saved events; or at ``onsets``, in seconds from the first sample; or,
         with ``step``, every that many seconds. Lost ones are in ``provenance.dropped``.
         """
-        study = self._study()
-        if onsets is not None:
-            if step is not None:
-                raise InputError("Give either step or onsets, not both.")
-            recording = _at_onsets(recording, onsets)
-            shared = {field.name: getattr(study, field.name) for field in dataclasses.fields(Study)}
-            window = {"tmin": self.tmin, "tmax": self.tmin + self.n_times / self.sfreq}
-            events = {"classes": self.classes, "stimulus": _ONSET, "answer_column": None}
-            study = Recordings(**shared | window | events)
-        return study.trials_from(recording, self.ch_names, step)
+        times = None if onsets is None else np.asarray(onsets, dtype=float).ravel().tolist()
+        if times is not None and step is not None:
+            raise InputError("Give either step or onsets, not both.")
+        if times is not None and not (times and np.isfinite(times).all()):
+            raise InputError(f"onsets must be one or more times in seconds, not {listing(times)}.")
+        try:
+            return self._study().trials_from(recording, self.ch_names, step, times)
+        except InputError as error:
+            # Choosing other data.channels, as the message would advise, is no way out here.
+            text, lacking = str(error), "data.channels names"
+            if lacking not in text:
+                raise
+            text = text.replace(lacking, "The decoder needs").partition(" Give names")[0]
+            raise InputError(f"{text} Train a decoder on channels that both have.") from error
 
     def predict(
         self, signals: Signals, step: float | None = None, onsets: ArrayLike | None = None
@@ -200,33 +203,3 @@ class SavedDecoder:
         )
         rest = trials.table.drop(columns=leading)
         return first.join(rest.rename(columns={name: f"trial_{name}" for name in first}))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _AtOnsets(Source):
-    """A recording whose own events are replaced."""
-
-    recording: Unprepared
-    onsets: NDArray[np.float64]
-
-    def read(self, options: ReadOptions) -> Recording:
-        from bistable_dl.io import recording_from_mne
-
-        if isinstance(self.recording, Source):
-            read = self.recording.read(options)
-        else:
-            read = recording_from_mne(self.recording, options)
-        if isinstance(read.signals, mne.BaseEpochs):
-            raise InputError("onsets need a continuous recording, and this one is cut into epochs.")
-        events = pd.DataFrame({"onset": self.onsets, "duration": 0.0, "event": _ONSET})
-        return Recording(read.signals, events, read.notes)
-
-
-def _at_onsets(recording: Unprepared, onsets: ArrayLike) -> Source:
-    times = np.atleast_1d(np.asarray(onsets, dtype=float))
-    if times.ndim > 1 or not (len(times) and np.isfinite(times).all() and all(np.diff(times) > 0)):
-        raise InputError(f"onsets must be one or more rising times in seconds, not {times}.")
-    names = {"name": "recording", "subject": "1"}
-    if isinstance(recording, Source):
-        names = {field.name: getattr(recording, field.name) for field in dataclasses.fields(Source)}
-    return _AtOnsets(**names, recording=recording, onsets=times)

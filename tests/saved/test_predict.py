@@ -49,7 +49,7 @@ def test_wrong_signals_are_named(decoder, saved_study):
         (trials.data[:, :, :9], {}, "6 channels, 80 samples"),
         (trials.data * np.nan, {}, "NaN"),
         (trials, {"step": 1}, "apply to recordings"),
-        (recording(7), {"onsets": [3, 2]}, "rising"),
+        (recording(7), {"onsets": [np.nan]}, "onsets"),
     ]
     for signals, options, message in cases:
         with pytest.raises(InputError, match=message):
@@ -81,7 +81,7 @@ def test_command_writes_a_row_per_trial_of_each_file_once(cli, saved_lda, tmp_pa
         recording(len(day)).save(tmp_path / day / "a_raw.fif")
     inputs = tmp_path / "monday", tmp_path / "tuesday/a_raw.fif", tmp_path / "*/a_raw.fif"
     status, printed, table = predict(cli, saved_lda, tmp_path, *inputs)
-    assert status == 0 and "100.0%" in printed and "simulated" not in printed
+    assert status == 0 and "100.0 %" in printed and "simulated" not in printed
     assert table["recording"].value_counts().tolist() == [20, 20]
     assert table["label"].equals(table["predicted"]) and table["trial"].is_unique
     np.testing.assert_allclose(table["p_left"] + table["p_right"], 1)
@@ -107,7 +107,12 @@ def test_a_missing_channel_is_named_and_costs_only_its_file(cli, saved_lda, tmp_
     recording(7).save(tmp_path / "good_raw.fif")
     recording(8).drop_channels("O1").save(tmp_path / "short_raw.fif")
     status, printed, table = predict(cli, saved_lda, tmp_path, tmp_path / "*.fif")
-    assert status == 2 and "short_raw" in printed and "O1" in printed and len(table) == 20
+    assert (
+        status == 2
+        and "short_raw" in printed
+        and "decoder needs O1" in printed
+        and len(table) == 20
+    )
 
 
 @pytest.mark.parametrize(
