@@ -146,13 +146,14 @@ class Trials:
         state, source = dict(vars(self)), self._source
         if isinstance(source, np.memmap) and isinstance(source.base, mmap.mmap):
             order = "C" if source.flags.c_contiguous else "F"
-            state["_source"] = (source.filename, "float32", "r", source.offset, source.shape, order)
+            state["_source"] = (source.filename, source.offset, source.shape, order)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if isinstance(state["_source"], tuple):
-            self._source = np.memmap(*state["_source"])
+            file, offset, shape, order = state["_source"]
+            self._source = np.memmap(file, np.float32, "r", offset, shape, order)
 
     def __copy__(self) -> Trials:
         other = object.__new__(type(self))
