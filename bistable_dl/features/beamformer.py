@@ -113,8 +113,8 @@ _LAST: dict[str, HeadModel] = {}
 
 
 def _placed(info: mne.Info) -> list[str]:
-    known = np.isfinite(channel_positions(info)).all(axis=1)
-    return [name for name, has in zip(info["ch_names"], known, strict=True) if has]
+    known = np.flatnonzero(np.isfinite(channel_positions(info)).all(axis=1))
+    return [info["ch_names"][k] for k in known]
 
 
 def _sensors(info: mne.Info, usable: Sequence[str], condition: str) -> mne.Info:

@@ -44,6 +44,7 @@ def named_bands(bands: Any, key: str = "bands") -> dict[str, Band]:
     entries = [bands] if isinstance(bands, str) else bands
     if not isinstance(entries, Mapping | Sequence) or not entries:
         raise InputError(f"{key}={bands!r} must be a list such as [alpha,beta,[60,90]].")
+    named: Iterable[tuple[Any, Any]]
     named = entries.items() if isinstance(entries, Mapping) else [(None, e) for e in entries]
     found = {}
     for name, entry in named:
@@ -51,13 +52,14 @@ def named_bands(bands: Any, key: str = "bands") -> dict[str, Band]:
             check_choice(key, entry, BANDS)
             found[str(name or entry)] = BANDS[entry]
             continue
-        if not isinstance(entry, Sequence) or len(entry) != 2:
+        if not isinstance(entry, list | tuple) or len(entry) != 2:
             raise InputError(
                 f"{key} holds {entry!r}; a band is a name or a pair in Hz, as in [alpha,[60,90]]."
             )
-        check_number(f"{key}: low", entry[0], above=0)
-        check_number(f"{key}: high", entry[1], above=entry[0])
-        found[str(name or f"{entry[0]:g}-{entry[1]:g} Hz")] = (float(entry[0]), float(entry[1]))
+        low, high = entry
+        check_number(f"{key}: low", low, above=0)
+        check_number(f"{key}: high", high, above=float(low))
+        found[str(name or f"{low:g}-{high:g} Hz")] = (float(low), float(high))
     return found
 
 

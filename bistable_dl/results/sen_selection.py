@@ -167,7 +167,7 @@ def _draw_selection(
 
     from bistable_dl.features.beamformer import inner_skull
 
-    upper, lower = figure.subfigures(2, 1, height_ratios=[2, 3.2])
+    upper, lower = figure.subfigures(2, 1, squeeze=False, height_ratios=[2, 3.2])[:, 0]
     for axes, (kind, values) in zip(upper.subplots(1, 3), shares.items(), strict=True):
         axes.barh(range(len(values)), 100 * values, color=COLOURS[0])
         axes.set_yticks(range(len(values)), [shortened(name, 26) for name in values.index])
@@ -194,7 +194,8 @@ def _draw_selection(
 
 def _draw_head(axes: Axes, outline: Any, centres: Any, areas: Any) -> None:
     axes.fill(*outline.T, facecolor="#f1f3f6", edgecolor="#b9c0ca", linewidth=0.8)
-    axes.scatter(*centres.T, s=3, color="#9aa3af", linewidths=0)
-    axes.scatter(*centres.T, s=areas, color=COLOURS[5], alpha=0.6, linewidths=0, clip_on=False)
+    x, y = centres.T
+    axes.scatter(x, y, s=3, color="#9aa3af", linewidths=0)
+    axes.scatter(x, y, s=areas, color=COLOURS[5], alpha=0.6, linewidths=0, clip_on=False)
     axes.set(aspect="equal", xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
