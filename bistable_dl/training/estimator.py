@@ -116,8 +116,8 @@ class DecoderClassifier(ClassifierMixin, BaseEstimator):
             table["subject"] = np.asarray(groups).astype(str)
         trials = Trials(signals.data, table, signals.info, names, signals.tmin)
         decoder.check(trials)
-        parts = self._split(trials) if decoder.needs_validation else (trials, None)
-        self.fitted_ = decoder.fit(*parts, FitContext(seed=int(self.random_state)))
+        train, held_out = self._split(trials) if decoder.needs_validation else (trials, None)
+        self.fitted_ = decoder.fit(train, held_out, FitContext(seed=int(self.random_state)))
         self.classes_, self.info_, self.tmin_ = classes, trials.info, trials.tmin
         self._class_names = names
         return self

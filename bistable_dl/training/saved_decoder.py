@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import mne
 import numpy as np
@@ -20,8 +20,8 @@ from bistable_dl.studies import Recordings, Study
 from bistable_dl.training.decoder import FittedDecoder
 from bistable_dl.trials import Trials
 
-Unprepared = Source | mne.io.BaseRaw | mne.BaseEpochs
-Signals = Unprepared | str | Path | Trials | ArrayLike
+Unprepared: TypeAlias = Source | mne.io.BaseRaw | mne.BaseEpochs
+Signals: TypeAlias = Unprepared | str | Path | Trials | ArrayLike
 
 # With ReadOptions, the keys that say where things are in a file and leave the signal alone.
 _FINDING_KEYS = (

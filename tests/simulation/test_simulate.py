@@ -17,9 +17,8 @@ def test_bids_reads_back_as_the_same_trials(cli, tmp_path, study):
     sizes = "data.simulation=" + json.dumps(SIZES[study]).replace('"', "")
     status, printed = cli("simulate", f"data={study}", sizes, "--out", tmp_path / "bids")
     assert status == 0 and "simulated" in printed
-    # ICA is an iteration that can take another road after a change in the last bit.
-    direct = load_trials(compose([f"data={study}", "data.ica=null", sizes]))
-    stored = load_trials(compose([f"data={study}", "data.ica=null", f"data.path={tmp_path}/bids"]))
+    direct = load_trials(compose([f"data={study}", sizes]))
+    stored = load_trials(compose([f"data={study}", f"data.path={tmp_path}/bids"]))
     assert len(direct) and stored.provenance.simulated
     assert stored.ch_names == direct.ch_names
     np.testing.assert_allclose(stored.data, direct.data, atol=1e-5 * direct.data.std(), rtol=0)
