@@ -19,7 +19,6 @@ from bistable_dl.results.text import counted, shortened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from matplotlib.ticker import Formatter
 
 MOST_PANELS = 20
 
@@ -92,6 +91,7 @@ def erp_maps(result: ERP, info: mne.Info) -> Chart | None:
 def spectra_maps(result: Spectra, info: mne.Info) -> Chart:
     """Each class's mean spectrum, and the normalised difference from the first."""
     from matplotlib.colors import LogNorm
+    from matplotlib.ticker import LogLocator, StrMethodFormatter
 
     _, unit, factor = scalp.signal_unit(info)
     power = over_subjects(result.power)[0] * factor**2
@@ -110,7 +110,7 @@ def spectra_maps(result: Spectra, info: mne.Info) -> Chart:
             image = axes.pcolormesh(result.times, result.freqs, values, norm=norm, rasterized=True)
             axes.set(title=shortened(name, 30), xlabel="Time (s)")
         bar = figure.colorbar(image, ax=grid[:n_classes], label=f"Power ({unit}²)", pad=0.02)
-        bar.formatter = _plain_numbers()
+        bar.locator, bar.formatter = LogLocator(subs=(1, 2, 5)), StrMethodFormatter("{x:g}")
         bar.minorticks_off()
         for axes, values, name in zip(grid[n_classes:], changes, result.classes[1:], strict=False):
             image = axes.pcolormesh(result.times, result.freqs, values, rasterized=True)
@@ -127,12 +127,6 @@ def spectra_maps(result: Spectra, info: mne.Info) -> Chart:
     title += f", {counted(len(result.subjects), 'subject')}"
     size = (2.7 * shape[1] + 1.8, 2.5 * shape[0] + 0.8)
     return Chart(name="spectra", title=title, draw=draw, size=size)
-
-
-def _plain_numbers() -> Formatter:
-    from matplotlib.ticker import FuncFormatter
-
-    return FuncFormatter(lambda value, _: f"{value:g}")
 
 
 def spectra_differences(result: Spectra) -> Chart | None:

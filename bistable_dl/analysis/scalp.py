@@ -77,7 +77,6 @@ def draw_map(
         contours=0,
         show=False,
     )
-    if whole_head:
-        image.set_clip_path(Circle((0, 0), 1, transform=axes.transData))
+    image.set_clip_path(Circle((0, 0), 1, transform=axes.transData))
     draw_head(axes)
     return image

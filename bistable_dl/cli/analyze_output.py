@@ -54,7 +54,8 @@ class Output:
         self._notes: list[str] = []
         self._dropped: dict[str, int] = {}
         if self.study.simulated:
-            say("Simulated data. Set data.path to analyse recordings.", "yellow")
+            hint = "" if self.study.path else " Set data.path to analyse recordings."
+            say(f"Simulated data.{hint}", "yellow")
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
