@@ -69,14 +69,8 @@ class Trials:
         tmin: float = 0.0,
         provenance: Provenance | None = None,
     ) -> None:
-        self._source: NDArray[np.float32] = np.asanyarray(data, dtype=np.float32)
+        self._source = _signals(data, table, info)
         self._rows: NDArray[np.intp] | None = None
-        expected = (len(table), len(info["ch_names"]))
-        if self._source.ndim != 3 or self._source.shape[:2] != expected:
-            raise InputError(
-                f"The signals have shape {self._source.shape}, but the table and channel list "
-                f"call for ({expected[0]} trials, {expected[1]} channels, times)."
-            )
         self.table = _complete(table)
         labels = set(self.table["label"]) - {""}
         self.classes = tuple(
@@ -213,9 +207,12 @@ class Trials:
         self, data: ArrayLike, info: mne.Info | None = None, tmin: float | None = None
     ) -> Trials:
         """Return the same trials with other signals, and without features of the old ones."""
-        info = self.info if info is None else info
-        tmin = self.tmin if tmin is None else tmin
-        return Trials(data, self.table, info, self.classes, tmin, self.provenance)
+        other = copy.copy(self)
+        other.info = self.info if info is None else info
+        other.tmin = self.tmin if tmin is None else float(tmin)
+        other._source, other._rows = _signals(data, self.table, other.info), None
+        other.features = {}
+        return other
 
     def with_columns(self, **columns: ArrayLike) -> Trials:
         """Return the same signals with table columns added or replaced."""
@@ -240,6 +237,17 @@ class Trials:
             )
         picks = [self.ch_names.index(name) for name in ch_names]
         return self.with_data(self.data[:, picks], mne.pick_info(self.info, picks, verbose="error"))
+
+
+def _signals(data: ArrayLike, table: pd.DataFrame, info: mne.Info) -> NDArray[np.float32]:
+    signals = np.asanyarray(data, dtype=np.float32)
+    expected = (len(table), len(info["ch_names"]))
+    if signals.ndim != 3 or signals.shape[:2] != expected:
+        raise InputError(
+            f"The signals have shape {signals.shape}, but the table and channel list "
+            f"call for ({expected[0]} trials, {expected[1]} channels, times)."
+        )
+    return signals
 
 
 def _table(length: int, columns: Mapping[str, Any]) -> pd.DataFrame:
