@@ -172,8 +172,8 @@ class Controls:
         if score.clearly_above_chance:
             return score.finding(control, Status.WARNING, f"{said}. {meaning}")
         if not score.above_chance:
-            return score.finding(control, Status.OK, f"{said}, at chance.")
-        said += f". That is just above the threshold (p = {score.p_value:.3f})"
+            return score.finding(control, Status.OK, f"{said}, no better than chance.")
+        said += f". That is above the threshold (p = {score.p_value:.3f})"
         if score.p_value <= DOUBT:
             return score.finding(control, Status.CAUTION, f"{said}: luck, or a weak confound.")
         return score.finding(control, Status.OK, f"{said}, as one of several controls often is.")
