@@ -10,9 +10,9 @@ import numpy as np
 from bistable_dl.cli.console import say
 from bistable_dl.cli.job import Job
 from bistable_dl.errors import InputError, listing
+from bistable_dl.results.comparison import INCOMPLETE, UNEQUAL, Entry, headline_rows, run_marks
 from bistable_dl.results.run import Run, open_run
-from bistable_dl.results.scores import chance_threshold, mean_interval, score_by
-from bistable_dl.results.statistics import effective_count
+from bistable_dl.results.scores import mean_interval, score_by
 
 _MOST_NOTES = 6
 _CHANCE = "chance up to %"
@@ -38,12 +38,6 @@ def _print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], text: i
             for n, cell in enumerate(row)
         ]
         say("  ".join(cells).rstrip(), "bold" if row is headings else None)
-
-
-def _threshold(run: Run) -> float:
-    """The chance threshold of a mean over subjects, in which small subjects weigh as much."""
-    counts = run.predictions.groupby("subject")["trial"].nunique()
-    return chance_threshold(effective_count(counts), len(run.classes))
 
 
 def stored_run(job: Job) -> Run | None:
@@ -73,11 +67,12 @@ def print_run(run: Run) -> None:
 
 
 def _print_scores(run: Run) -> None:
-    scores = run.subject_scores()
+    entry = Entry(run.name, (run,))
+    scores = entry.subjects
     rows = [
         [
-            row.subject,
-            str(row.n),
+            str(row.Index),
+            f"{row.n:.0f}",
             _percent(row.accuracy),
             _percent(row.balanced_accuracy),
             "" if np.isnan(row.roc_auc) else f"{row.roc_auc:.3f}",
@@ -86,20 +81,21 @@ def _print_scores(run: Run) -> None:
         for row in scores.itertuples()
     ]
     _print_table(["subject", "trials", "accuracy %", "balanced %", "ROC AUC", _CHANCE], rows)
+    if remark := headline_rows(run.predictions, run.record["tags"])[1]:
+        say(remark)
+    so_far = "" if run.complete else " so far"
+    say(f"\nMean accuracy{so_far}: {_mean(scores['accuracy'])}", "bold")
+    say(f"Chance threshold for {scores['n'].sum():.0f} trials: {_percent(entry.threshold)} %")
+    if UNEQUAL in entry.marks:
+        say(
+            f"Classes are unequal: always naming the largest scores {_percent(entry.majority_rate)} %."
+        )
+        if scores["balanced_accuracy"].notna().any():
+            say(f"Judge by mean balanced accuracy: {_mean(scores['balanced_accuracy'])}")
     for tag in run.record["tags"]:
         parts = score_by(run.predictions, run.classes, [tag, "subject"])
         means = parts.groupby(tag, sort=False)["accuracy"].mean()
         _print_table([tag, "mean accuracy %"], [[str(k), _percent(v)] for k, v in means.items()])
-    over = "".join(f", over every {tag}" for tag in run.record["tags"])
-    partial = "" if run.complete else " so far"
-    say(f"\nMean accuracy{partial}{over}: {_mean(scores['accuracy'])}", "bold")
-    n = run.predictions["trial"].nunique()
-    say(f"Chance threshold for {n} trials: {_percent(_threshold(run))} %")
-    majority = run.predictions["label"].value_counts(normalize=True).max()
-    if majority > max(_threshold(run), 1 / len(run.classes) + 0.05):
-        say(f"Classes are unequal: always naming the largest scores {_percent(majority)} %.")
-        if scores["balanced_accuracy"].notna().any():
-            say(f"Judge by mean balanced accuracy: {_mean(scores['balanced_accuracy'])}")
 
 
 def _notes(run: Run) -> list[str]:
@@ -133,12 +129,12 @@ def print_sweep(jobs: Sequence[Job]) -> None:
         label = " ".join(word for word in job.label.split() if "protocol.fold=" not in word)
         cells = ["", "", ""]
         if run is not None and len(run.predictions):
-            mean, low, high = mean_interval(run.subject_scores()["accuracy"])
+            entry = Entry(run.name, (run,))
+            mean, low, high = entry.score
             interval = "" if np.isnan(low) else f"{_percent(low)}-{_percent(high)}"
-            cells = [_percent(mean), interval, _percent(_threshold(run))]
+            cells = [_percent(mean), interval, _percent(entry.threshold)]
         marks = ["done" if run and run.complete else _state(run)]
-        marks += ["simulated"] * bool(run and run.simulated)
-        marks += ["uses test signals"] * bool(run and run.record["uses_test_signals"])
+        marks += [mark for mark in run_marks([run] if run else []) if mark != INCOMPLETE]
         rows.append([label, ", ".join(marks), *cells])
     _print_table(["configuration", "state", "accuracy %", "95 % interval", _CHANCE], rows, text=2)
 
