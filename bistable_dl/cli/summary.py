@@ -87,9 +87,8 @@ def _print_scores(run: Run) -> None:
     say(f"\nMean accuracy{so_far}: {_mean(scores['accuracy'])}", "bold")
     say(f"Chance threshold for {scores['n'].sum():.0f} trials: {_percent(entry.threshold)} %")
     if UNEQUAL in entry.marks:
-        say(
-            f"Classes are unequal: always naming the largest scores {_percent(entry.majority_rate)} %."
-        )
+        majority = _percent(entry.majority_rate)
+        say(f"Classes are unequal: always naming the largest scores {majority} %.")
         if scores["balanced_accuracy"].notna().any():
             say(f"Judge by mean balanced accuracy: {_mean(scores['balanced_accuracy'])}")
     for tag in run.record["tags"]:
