@@ -70,11 +70,9 @@ def test_one_override_selects_the_published_size(name, group, key, value):
 
 def test_an_experiment_runs_on_a_users_files(cli, tmp_path):
     sizes = "data.simulation={subjects:2,key_trials:20,voice_trials:20}"
-    assert cli("simulate", "data=necker_eeg", sizes, f"out={tmp_path / 'bids'}")[0] == 0
+    assert cli("simulate", "data=necker_eeg", sizes, "--out", tmp_path / "bids")[0] == 0
     command = ["train", "experiment=hramov_key_voice", *HRAMOV[1:], "logger=none"]
     status, printed = cli(*command, f"data.path={tmp_path / 'bids'}", f"out={tmp_path / 'runs'}")
     assert status == 0, printed
     assert len(pd.read_csv(tmp_path / "runs" / "hramov_key_voice" / "accuracy.csv")) == 4
-    assert all(
-        name.startswith("sub-") for name in find_runs(tmp_path)[0].record["inputs"] if "/" in name
-    )
+    assert find_runs(tmp_path)[0].record["subjects"] == ["01", "02"]  # not the simulator's 12
