@@ -49,9 +49,9 @@ def _times(n_chans: int, n_times: int, sfreq: float, threads: int) -> tuple[floa
     channels_last = copy.deepcopy(stock).to(memory_format=torch.channels_last)
     with torch_threads(threads):
         steps = [_stepper(network, x, y) for network in (fast, stock, channels_last)]
-        # Each takes two steps a turn, since the first finds the caches full of another's data.
-        times = best_times(*(step for step in steps for _ in range(2)), repeats=4)
-    return min(times[:2]), min(times[2:])
+        # Each takes four steps a turn, since the first find the caches full of another's data.
+        times = best_times(*(step for step in steps for _ in range(4)), repeats=2)
+    return min(times[:4]), min(times[4:])
 
 
 def run() -> list[Result]:
