@@ -14,7 +14,7 @@ import pandas as pd
 from bistable_dl.errors import InputError
 from bistable_dl.features.atlas import LOBES, lobe
 from bistable_dl.results import drawing
-from bistable_dl.results.chart import COLOURS, INK, Chart
+from bistable_dl.results.chart import COLOURS, Chart
 from bistable_dl.results.comparison import distinct_runs, run_marks
 from bistable_dl.results.run import Run
 from bistable_dl.results.sen_files import TOGETHER, decoder_names, split_by, write_files
@@ -70,14 +70,17 @@ class KeptComponents:
             axes, width, handles = figure.subplots(), 0.8 / len(decoders), {}
             for decoder, condition in cells:
                 number = decoders.index(decoder)
+                line = {"color": COLOURS[number % len(COLOURS)]}
                 handles[decoder] = axes.boxplot(
                     counts[decoder, condition],
                     positions=[conditions.index(condition) - 0.4 + width * (number + 0.5)],
                     widths=0.8 * width,
                     whis=(0, 100),
                     patch_artist=True,
-                    boxprops={"facecolor": COLOURS[number % len(COLOURS)], "linewidth": 0},
-                    medianprops={"color": INK},
+                    boxprops={"facecolor": line["color"], "alpha": 0.55, "linewidth": 0},
+                    medianprops=line | {"linewidth": 2},
+                    whiskerprops=line,
+                    capprops=line,
                 )["boxes"][0]
             drawing.name_ticks(axes, conditions, 4.6)
             axes.set(ylabel="Components, over folds", ylim=(0, None))
