@@ -9,17 +9,16 @@ A unit's weights and bias are held in the eigenvectors of ``M``. There the dampi
 and since the basis is orthonormal, weight decay is unchanged.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
+
+from bistable_dl.threads import one_thread
 
 Array = NDArray[np.float64]
 
@@ -27,17 +26,6 @@ _SHRINKAGE = 0.01
 """This share of the mean variance is added to each direction, for flat and repeated channels."""
 _HIDDEN_VARIANCE = 1.0
 """Well above a logistic unit's true variance, which damps the upper layers more."""
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _one_thread() -> AbstractContextManager[Any]:
-    """Rounding in BLAS follows the number of threads, and a fit would amplify it."""
-    limit: AbstractContextManager[Any] = _thread_pools().limit(limits=1, user_api="blas")
-    return limit
 
 
 @dataclass(frozen=True)
@@ -59,7 +47,7 @@ class Moments:
         samples = x[trial, :, time].cpu().numpy().astype(np.float64)
         mean = samples.mean(0)
         samples -= mean
-        with _one_thread():
+        with one_thread("blas"):
             variances, axes = np.linalg.eigh(samples.T @ samples / len(samples))
         return cls(mean, variances + (_SHRINKAGE * variances.mean() or 1.0), axes)
 
@@ -93,7 +81,7 @@ class Coordinates:
         for mean, covariance in layers:
             second = np.outer(np.append(mean, 1), np.append(mean, 1))
             second[:-1, :-1] += covariance
-            with _one_thread():
+            with one_thread("blas"):
                 values, vectors = np.linalg.eigh(second)
             spectra.append((values.clip(1e-20), vectors))
         return cls._from_spectra(sizes, spectra)

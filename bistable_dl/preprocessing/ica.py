@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from bistable_dl.preprocessing.filters import Signal, design_filter
+from bistable_dl.threads import one_thread
 
 FIT_SAMPLES = 20_000
 MIN_CORRELATION = 0.6
@@ -56,7 +56,7 @@ def _decompose(x: Signal, n_components: int) -> tuple[Signal, Signal]:
     sample = x[:, :: -(-x.shape[1] // FIT_SAMPLES)].astype(np.float64)
     sample -= sample.mean(axis=1, keepdims=True)
     # One thread, because ICA magnifies rounding and results must not depend on the machine's load.
-    with threadpool_limits(1), warnings.catch_warnings():
+    with one_thread(), warnings.catch_warnings():
         values, vectors = np.linalg.eigh(sample @ sample.T / sample.shape[1])
         kept = np.flatnonzero(values > 1e-10 * values[-1])[-n_components:]
         scale, vectors = np.sqrt(values[kept]), vectors[:, kept]

@@ -1,5 +1,6 @@
 """Refusing early what cannot fit in memory or on disk."""
 
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -24,6 +25,11 @@ def _cgroup_limits() -> Iterator[int]:
                     yield int(Path(f"/sys/fs/cgroup/{controller}/{level}/{name}").read_bytes())
 
 
+@functools.cache
+def _machine_limit() -> int:
+    return min(limit for limit in (psutil.virtual_memory().total, *_cgroup_limits()) if limit > 0)
+
+
 def memory_limit() -> float:
     """Return the bytes this process may use. ``$BISTABLE_MEMORY_GB`` overrides what is found."""
     if stated := os.environ.get("BISTABLE_MEMORY_GB"):
@@ -31,7 +37,7 @@ def memory_limit() -> float:
             return float(stated) * 1e9
         except ValueError:
             raise InputError(f"BISTABLE_MEMORY_GB={stated!r} must be a number.") from None
-    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
+    limits = [_machine_limit()]
     if hasattr(psutil, "RLIMIT_AS"):
         limits.append(psutil.Process().rlimit(psutil.RLIMIT_AS)[0])
     return float(min(limit for limit in limits if limit > 0))

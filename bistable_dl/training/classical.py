@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.models.classical import Arrays, features, fit_tangent_space, fit_xdawn
+from bistable_dl.threads import one_thread
 from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder
 from bistable_dl.training.labels import check_shape, checked_labels
 from bistable_dl.trials import Trials
@@ -30,7 +31,7 @@ class FittedLinear(FittedDecoder):
         check_shape(trials, *self.values["shape"])
         probabilities = np.zeros((len(trials), self.values["n_classes"]))
         if len(trials):
-            with _one_thread():
+            with one_thread():
                 x = features(trials.data, self.values, self.arrays)
                 scores = x @ self.arrays["weights"].T + self.arrays["biases"]
             # A class without training trials keeps a probability of zero.
@@ -43,13 +44,6 @@ class FittedLinear(FittedDecoder):
     @classmethod
     def from_state(cls, values: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Self:
         return cls(values, arrays)
-
-
-def _one_thread() -> Any:
-    """Matrices this small gain little from threads, and would round differently with each count."""
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +75,7 @@ class _LinearDecoder(Decoder):
             **self._settings(train),
         }
         arrays: Arrays = {}
-        with _one_thread():
+        with one_thread():
             classifier.fit(self._learn(train, values, arrays), y)
         weights, biases = classifier.coef_, classifier.intercept_
         if len(weights) == 1:  # the log odds of the second of two classes
