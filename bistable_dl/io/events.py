@@ -48,7 +48,8 @@ def own_events(signals: Signals) -> pd.DataFrame:
     events = pd.DataFrame({"onset": signals.events[:, 0] / sfreq, "duration": 0.0, "event": names})
     if signals.metadata is None:
         return events
-    return events.join(signals.metadata.reset_index(drop=True), rsuffix="_metadata")
+    metadata = signals.metadata.rename(columns={name: f"{name}_metadata" for name in events})
+    return events.join(metadata.reset_index(drop=True))
 
 
 def gather_events(opened: Opened, options: ReadOptions, files: EventFiles) -> pd.DataFrame:

@@ -56,7 +56,12 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, form):
 
 def test_a_workbook_reads_the_same_and_two_sheets_need_a_choice(tmp_path):
     book = openpyxl.Workbook()
-    for row in [["Necker"], [], list(EXPECTED), *EXPECTED.fillna("").values.tolist()]:
+    for row in [
+        ["Necker"],
+        [],
+        list(EXPECTED),
+        *EXPECTED.astype(object).fillna("").values.tolist(),
+    ]:
         book.active.append(row)
     book.save(tmp_path / "a.xlsx")
     table = read_table(tmp_path / "a.xlsx").reset_index(drop=True)
