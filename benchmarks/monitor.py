@@ -69,7 +69,7 @@ def _replay(
 def _latency(work: str, times: list[float], floor: float | None = None) -> Result:
     return Result(
         work=f"{work} (95th percentile)",
-        peer="none",
+        peer="",
         value=float(np.percentile(times, 95)),
         unit="ms",
         floor=floor,
@@ -93,7 +93,7 @@ def run() -> list[Result]:
         _latency("Monitor, one stimulus with a decoder", decoded),
         Result(
             work="Monitor, memory growth over an hour",
-            peer="none",
+            peer="",
             value=growth,
             unit="MB",
             floor=2,
