@@ -1,5 +1,6 @@
 """CSV tables in which a user's text cannot become a spreadsheet formula."""
 
+import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -40,15 +41,16 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def read_csv(path: Path, text: Iterable[str] = ()) -> pd.DataFrame:
     """Undo ``write_csv``. The ``text`` columns stay text, so ``01`` and ``None`` survive."""
-    text = list(text)
+    text, content = list(text), path.read_bytes()
     table = pd.read_csv(
-        path,
+        io.BytesIO(content),
         dtype={escape(name): str for name in text},
         keep_default_na=False,
         na_values=[""],
         low_memory=False,
     )
-    table = _map_text(table, _unescape)
+    if b"'" in content:
+        table = _map_text(table, _unescape)
     for name in table.columns.intersection(text):
         table[name] = table[name].astype("str").fillna("")
     return table

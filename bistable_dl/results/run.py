@@ -20,6 +20,7 @@ from bistable_dl.results.scores import score_by
 from bistable_dl.trials import natural_key
 
 FORMAT_VERSION = 1
+_SAFE_LOADER = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
 
 
 class NewerFormatError(InputError):
@@ -116,7 +117,7 @@ class Run:
     def config(self) -> dict[str, Any]:
         file = self.path / "config.yaml"
         try:
-            return dict(yaml.safe_load(file.read_text(encoding="utf-8")))
+            return dict(yaml.load(file.read_text(encoding="utf-8"), _SAFE_LOADER))
         except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
             raise _damaged(file, error) from error
 
