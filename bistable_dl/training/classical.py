@@ -23,7 +23,9 @@ class FittedLinear(FittedDecoder):
 
     def __init__(self, values: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> None:
         super().__init__()
-        self.values, self.arrays = dict(values), dict(arrays)
+        self.values = dict(values)
+        # Laid out as in a saved file, since BLAS rounds differently with each layout.
+        self.arrays = {name: np.ascontiguousarray(x) for name, x in arrays.items()}
 
     def predict_proba(self, trials: Trials) -> NDArray[np.float64]:
         from scipy.special import softmax
@@ -39,7 +41,7 @@ class FittedLinear(FittedDecoder):
         return probabilities
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-        return self.values, {name: np.ascontiguousarray(x) for name, x in self.arrays.items()}
+        return self.values, dict(self.arrays)
 
     @classmethod
     def from_state(cls, values: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Self:

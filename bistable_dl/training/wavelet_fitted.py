@@ -21,6 +21,7 @@ from bistable_dl.training.labels import check_shape
 from bistable_dl.trials import Trials
 
 Array = NDArray[np.float64]
+_PARTS = ("features", "reduction", "classifier")
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,16 @@ class Branch:
     reduction: Reduction
     classifier: TwoLayers
 
+    def row_major(self) -> Branch:
+        """Lay the arrays out as a saved file does. BLAS rounds differently with each layout."""
+        parts = {}
+        for name in _PARTS:
+            part = getattr(self, name)
+            arrays = {k: x for k, x in vars(part).items() if isinstance(x, np.ndarray)}
+            laid_out = {k: np.ascontiguousarray(x) for k, x in arrays.items()}
+            parts[name] = dataclasses.replace(part, **laid_out)
+        return Branch(self.weight, **parts)
+
 
 class FittedWavelet(FittedDecoder):
     """One branch, or one for each hemisphere (Sen et al. 2019, eq. 4)."""
@@ -70,7 +81,7 @@ class FittedWavelet(FittedDecoder):
         self, branches: Sequence[Branch], n_chans: int, n_times: int, sfreq: float
     ) -> None:
         super().__init__()
-        self.branches = list(branches)
+        self.branches = [branch.row_major() for branch in branches]
         self.n_chans, self.n_times, self.sfreq = n_chans, n_times, sfreq
 
     def predict_proba(self, trials: Trials) -> Array:
@@ -92,11 +103,11 @@ class FittedWavelet(FittedDecoder):
         branches, arrays = [], {}
         for index, branch in enumerate(self.branches):
             values: dict[str, Any] = {"weight": branch.weight}
-            for part in ("features", "reduction", "classifier"):
+            for part in _PARTS:
                 values[part] = {}
                 for name, value in vars(getattr(branch, part)).items():
                     if isinstance(value, np.ndarray):
-                        arrays[f"{index}.{part}.{name}"] = np.ascontiguousarray(value)
+                        arrays[f"{index}.{part}.{name}"] = value
                     else:
                         values[part][name] = plain(value)
             branches.append(values)
