@@ -20,7 +20,7 @@ from benchmarks.harness import Result, best_times
 from bistable_dl import Trials
 from bistable_dl.models.catalogue import build_network
 from bistable_dl.training import EEGNetDecoder, FastEEGNetDecoder
-from bistable_dl.training.isolation import torch_threads
+from bistable_dl.training.lightning.isolation import torch_threads
 
 BATCH = 32
 # Channels, samples, sampling rate, floor and goal.

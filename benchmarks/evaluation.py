@@ -86,7 +86,7 @@ def _tiny_fit(_: object = None) -> None:
 def _ours(folder: Path, ready: Callable[[], None]) -> float:
     from joblib import cpu_count
 
-    from bistable_dl.evaluation.protocols import LeaveSubjectOut
+    from bistable_dl.evaluation.protocols.standard import LeaveSubjectOut
     from bistable_dl.evaluation.runner import Evaluation
     from bistable_dl.evaluation.workers import Workers
     from bistable_dl.studies import Recordings

@@ -20,9 +20,9 @@ from benchmarks.lm_data import examples, physionet, seventy, visual_erp
 from bistable_dl import Trials
 from bistable_dl.models.rms import RMSMLP
 from bistable_dl.optim import fit_restarts
-from bistable_dl.optim.coordinates import Coordinates, Moments
-from bistable_dl.optim.jacobian import Architecture, outputs, outputs_and_jacobian
 from bistable_dl.optim.options import FIRST_DAMPING
+from bistable_dl.optim.restarts.coordinates import Coordinates, Moments
+from bistable_dl.optim.restarts.jacobian import Architecture, outputs, outputs_and_jacobian
 from bistable_dl.optim.steps import damped_step, linearise, next_damping, times
 
 RESTARTS, STEPS = 8, 50

@@ -24,8 +24,8 @@ from bistable_dl import Trials
 from bistable_dl.models.catalogue import build_network
 from bistable_dl.optim import fit_restarts
 from bistable_dl.training import LM, AdamW, TrainerSettings, fit_network, make_decoder
-from bistable_dl.training.batches import Batches
-from bistable_dl.training.isolation import torch_threads
+from bistable_dl.training.lightning.batches import Batches
+from bistable_dl.training.lightning.isolation import torch_threads
 
 COMMANDS = ("train", "inspect", "report", "audit", "predict", "analyze", "monitor", "simulate")
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from bistable_dl.errors import check_number
 from bistable_dl.evaluation import Fold, LeaveSubjectOut, Protocol
 from bistable_dl.studies import Study
-from bistable_dl.studies.kinds import make_study
-from bistable_dl.training.batches import Batches
+from bistable_dl.studies.datasets.registry import make_study
+from bistable_dl.training.lightning.batches import Batches
 from bistable_dl.trials import Trials
 
 

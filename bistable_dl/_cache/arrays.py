@@ -24,8 +24,8 @@ import numpy as np
 from filelock import FileLock
 from numpy.typing import DTypeLike, NDArray
 
+from bistable_dl._cache.hashing import digest
 from bistable_dl.errors import InputError
-from bistable_dl.hashing import digest
 
 # Smaller arrays are checksummed whenever they are opened, larger ones only if touched since.
 ALWAYS_VERIFY_BYTES = 256 * 2**20

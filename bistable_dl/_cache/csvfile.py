@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bistable_dl.atomic import write_text
+from bistable_dl._cache.atomic import write_text
 
 # Leading apostrophes count too, so that removing one always restores the original.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")

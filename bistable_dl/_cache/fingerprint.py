@@ -6,9 +6,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from bistable_dl._cache.arrays import resolve_cache
+from bistable_dl._cache.hashing import digest
 from bistable_dl.errors import InputError
-from bistable_dl.hashing import digest
-from bistable_dl.io.cache import resolve_cache
 
 # A write within one tick of the file system's clock leaves a file's times as they were, so the
 # digest of a file this fresh is not remembered.

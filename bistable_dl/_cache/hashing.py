@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 
@@ -38,3 +38,17 @@ def digest(value: Any) -> str:
 def derive_seed(*parts: int | str) -> int:
     """Return a 31-bit seed that depends on all the parts, such as ``(seed, fold)``."""
     return int(digest(parts)[:8], 16) >> 1
+
+
+def source_digest(*patterns: str) -> str:
+    """Digest this package's files that match glob patterns, for caches of what they compute.
+
+    A pattern that matches nothing is an error, so that moving a file cannot uncover it silently.
+    """
+    package, content = Path(__file__).parents[1], hashlib.sha256()
+    for pattern in patterns:
+        if not (files := sorted(package.glob(pattern))):
+            raise FileNotFoundError(f"No source file matches {package / pattern}.")
+        for file in files:
+            content.update(file.read_bytes())
+    return content.hexdigest()

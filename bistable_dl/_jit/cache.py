@@ -12,7 +12,8 @@ from typing import Any
 import numba
 from numba.core.registry import cpu_target
 
-from bistable_dl.optim.kernel_simd import OPTIONS
+from bistable_dl._cache.hashing import source_digest
+from bistable_dl._jit.simd import OPTIONS
 
 _LOCK = threading.Lock()
 
@@ -51,12 +52,12 @@ def _fingerprint(function: FunctionType, signature: tuple[Any, ...]) -> str:
     """Name the cache entry after all that shapes the machine code.
 
     Numba itself watches one source file only, and numbers a function's entries as it meets them,
-    so two kinds of cluster node that compile at once could each load the other's code.
+    so two kinds of cluster node that compile at once could each load the other's code. A
+    kernel may call whatever is in its own folder, and in this one.
     """
-    folder = Path(__file__).parent
     machine = cpu_target.target_context.codegen().magic_tuple()
-    content = hashlib.sha256(repr((numba.__version__, machine, signature)).encode())
-    sources = [Path(function.__code__.co_filename), folder / "options.py"]
-    for path in [*sources, *sorted(folder.glob("kernel_*.py"))]:
+    shared = source_digest("_jit/**/*.py", "optim/options.py")
+    content = hashlib.sha256(repr((numba.__version__, machine, signature, shared)).encode())
+    for path in sorted(Path(function.__code__.co_filename).parent.rglob("*.py")):
         content.update(path.read_bytes())
     return content.hexdigest()[:16]

@@ -11,8 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bistable_dl.atomic import atomic_path
-from bistable_dl.results.text import capitalised, printable
+from bistable_dl._cache.atomic import atomic_path
+from bistable_dl._viz.text import capitalised, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

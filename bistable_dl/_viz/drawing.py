@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.results.chart import INK, MUTED, look
-from bistable_dl.results.text import capitalised, metric_name, printable, setting, shortened
+from bistable_dl._viz.chart import INK, MUTED, look
+from bistable_dl._viz.text import capitalised, metric_name, printable, setting, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bistable_dl.results.text import latex, printable
+from bistable_dl._viz.text import latex, printable
 
 
 @dataclass(frozen=True, kw_only=True)

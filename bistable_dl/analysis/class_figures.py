@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import mne
 import numpy as np
 
+from bistable_dl._viz.chart import COLOURS, INK, MUTED, Chart, look
+from bistable_dl._viz.drawing import legend, name_ticks
+from bistable_dl._viz.text import counted, shortened
 from bistable_dl.analysis import scalp
 from bistable_dl.analysis.class_means import over_subjects
 from bistable_dl.analysis.evoked import ERP
 from bistable_dl.analysis.time_frequency import Spectra
 from bistable_dl.errors import listing
-from bistable_dl.results.chart import COLOURS, INK, MUTED, Chart, look
-from bistable_dl.results.drawing import legend, name_ticks
-from bistable_dl.results.text import counted, shortened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.analysis.class_means import class_means, over_subjects
-from bistable_dl.analysis.contrasts import t_test
+from bistable_dl.analysis.t_tests import t_test
 from bistable_dl.errors import InputError
-from bistable_dl.results.statistics import holm
+from bistable_dl.stats import holm
 from bistable_dl.trials import Trials
 
 Window = tuple[float, float]

@@ -8,8 +8,8 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
+from bistable_dl._viz.chart import MUTED
 from bistable_dl.io.channels import channel_positions
-from bistable_dl.results.chart import MUTED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

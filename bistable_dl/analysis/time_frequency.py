@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.analysis import rhythms
+from bistable_dl.analysis.attention import rhythms
 from bistable_dl.analysis.class_means import class_means, over_subjects
 from bistable_dl.errors import check_number
 from bistable_dl.trials import Progress, Trials

@@ -45,16 +45,16 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: list[str]) -> int:
     arguments = _parser().parse_intermixed_args(argv)
 
-    from bistable_dl.cli.config import build_evaluation, compose
+    from bistable_dl.cli.config.objects import build_evaluation, compose
     from bistable_dl.cli.console import console, progress_display, say
 
     config = compose(arguments.overrides, arguments.config_dir)
     evaluation = build_evaluation(config)
 
-    from bistable_dl.evaluation.audit import CONTROLS, Audit
-    from bistable_dl.evaluation.audit_findings import Status
+    from bistable_dl._viz.text import counted, printable
+    from bistable_dl.evaluation.audit.findings import Status
+    from bistable_dl.evaluation.audit.runner import CONTROLS, Audit
     from bistable_dl.evaluation.workers import Workers
-    from bistable_dl.results.text import counted, printable
 
     chosen = arguments.controls.split(",") if arguments.controls else CONTROLS
     audit = Audit(evaluation, arguments.permutations, chosen)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from bistable_dl.io.recording import Source
-    from bistable_dl.training.saved_decoder import SavedDecoder
+    from bistable_dl.training.export.saved_decoder import SavedDecoder
 
 _EXAMPLES = """\
 examples:
@@ -64,8 +64,8 @@ def main(argv: list[str]) -> int:
 
     import pandas as pd
 
-    from bistable_dl.results.csvfile import write_csv
-    from bistable_dl.training.saved import load_decoder
+    from bistable_dl._cache.csvfile import write_csv
+    from bistable_dl.training.export.saving import load_decoder
 
     decoder = load_decoder(options.decoder).reading(**_data_keys(overrides))
     say(f"Decoder: {decoder}")

@@ -31,11 +31,11 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: list[str]) -> int:
     arguments = _parser().parse_args(argv)
 
+    from bistable_dl._viz.text import printable
     from bistable_dl.cli.console import progress_bar, say
     from bistable_dl.errors import InputError
-    from bistable_dl.results.report import FILES, compare, refresh_run_reports
-    from bistable_dl.results.tables import meta_analysis_table
-    from bistable_dl.results.text import printable
+    from bistable_dl.results.report.document import FILES, compare, refresh_run_reports
+    from bistable_dl.results.report.tables import meta_analysis_table
 
     folder = Path(arguments.folder.removeprefix("out=")).expanduser()
     target = Path(arguments.to).expanduser() if arguments.to else folder

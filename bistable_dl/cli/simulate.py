@@ -37,7 +37,7 @@ def main(argv: list[str]) -> int:
 
 
 def _study(overrides: list[str], out: Path | None) -> int:
-    from bistable_dl.cli.config import build_study, compose, folder
+    from bistable_dl.cli.config.objects import build_study, compose, folder
     from bistable_dl.simulation import write_bids
     from bistable_dl.studies.base import Paradigm
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bistable_dl._cache.hashing import derive_seed, plain
 from bistable_dl.errors import InputError
-from bistable_dl.evaluation.folds import Fold, Protocol
-from bistable_dl.evaluation.splits import joined
-from bistable_dl.hashing import derive_seed, plain
+from bistable_dl.evaluation.protocols.base import Fold, Protocol
+from bistable_dl.evaluation.protocols.rows import joined
 from bistable_dl.results.run import FoldResult, prediction_table
 from bistable_dl.results.scores import score_arrays
 from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bistable_dl import __version__
-from bistable_dl.evaluation.folds import Fold
-from bistable_dl.hashing import digest
+from bistable_dl._cache.hashing import digest
+from bistable_dl.evaluation.protocols.base import Fold
 from bistable_dl.trials import Trials
 
 _PACKAGES = (

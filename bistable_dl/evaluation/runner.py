@@ -14,12 +14,12 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bistable_dl._cache.hashing import digest, plain
 from bistable_dl.errors import InputError
 from bistable_dl.evaluation.fitting import run_fold
-from bistable_dl.evaluation.folds import Fold, Protocol
+from bistable_dl.evaluation.protocols.base import Fold, Protocol
 from bistable_dl.evaluation.record import describe, trials_identity
 from bistable_dl.evaluation.workers import WorkerDiedError, Workers
-from bistable_dl.hashing import digest, plain
 from bistable_dl.results.run import Run, open_run
 from bistable_dl.results.store import Store
 from bistable_dl.training.decoder import Decoder

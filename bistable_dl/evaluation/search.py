@@ -15,13 +15,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bistable_dl.atomic import write_text
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.hashing import derive_seed, plain
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.evaluation import splits
 from bistable_dl.evaluation.fitting import fit_fold, held_out_score
-from bistable_dl.evaluation.folds import Fold
-from bistable_dl.evaluation.space import Dimension, dimensions
-from bistable_dl.hashing import derive_seed, plain
+from bistable_dl.evaluation.protocols import rows as splits
+from bistable_dl.evaluation.protocols.base import Fold
+from bistable_dl.evaluation.search_space import Dimension, dimensions
 from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder
 from bistable_dl.trials import Trials
 

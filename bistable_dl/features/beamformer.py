@@ -14,11 +14,11 @@ from mne.io.constants import FIFF
 from mne.transforms import apply_trans, invert_transform
 from numpy.typing import NDArray
 
+from bistable_dl._cache.fingerprint import file_digest
+from bistable_dl._cache.hashing import digest
 from bistable_dl.errors import InputError, listing
 from bistable_dl.features.atlas import Regions, atlas_regions, geometric_regions, labels_beside
-from bistable_dl.hashing import digest
 from bistable_dl.io.channels import channel_positions, with_positions
-from bistable_dl.io.fingerprint import file_digest
 from bistable_dl.preprocessing.scaling import type_factors
 
 _TEMPLATE = Path(mne.__file__).parent / "data" / "fsaverage"

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bistable_dl._cache.hashing import digest, plain
 from bistable_dl.errors import InputError, listing
 from bistable_dl.features.power import Band, band_power, segment_edges, welch_power
-from bistable_dl.hashing import digest, plain
 from bistable_dl.trials import Trials
 
 Array = NDArray[np.float64]
@@ -76,7 +76,7 @@ class Spectrum:
             return trials
         if cache is None:
             return trials.with_features(self.key, self.of(trials))
-        from bistable_dl.io.cache import cached_array
+        from bistable_dl._cache.arrays import cached_array
 
         content = hashlib.sha256()
         for block in blocks(trials):

@@ -16,11 +16,11 @@ import numpy as np
 
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.calibration import retype
-from bistable_dl.io.cells import as_text
 from bistable_dl.io.channel_names import standard_name
 from bistable_dl.io.opened import Opened
 from bistable_dl.io.recording import ReadOptions
-from bistable_dl.io.tables import numbers, read_table
+from bistable_dl.io.tabular.reader import numbers, read_table
+from bistable_dl.io.tabular.values import as_text
 
 _NAME = re.compile(r"sub-[A-Za-z0-9]+(_[a-z]+-[A-Za-z0-9+]+)*_(eeg|meg|ieeg)\.[A-Za-z.]+")
 _NOT_RECORDINGS = re.compile(r"sub-.*_(acq-(calibration|crosstalk)_meg|markers|physio|stim)\..*")

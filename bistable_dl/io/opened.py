@@ -14,8 +14,8 @@ import pandas as pd
 import psutil
 from numpy.typing import ArrayLike, NDArray
 
+from bistable_dl._cache.arrays import size_text
 from bistable_dl.errors import InputError
-from bistable_dl.io.cache import size_text
 
 Signals: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
 T = TypeVar("T")

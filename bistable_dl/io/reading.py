@@ -12,10 +12,10 @@ import mne
 
 from bistable_dl.errors import InputError
 from bistable_dl.io import bids, calibration
-from bistable_dl.io.events import EventFiles, gather_events, own_events
+from bistable_dl.io.events.gather import EventFiles, gather_events, own_events
+from bistable_dl.io.events.log_files import find_log
 from bistable_dl.io.formats import format_of
 from bistable_dl.io.identifiers import bare_stem, stem_of
-from bistable_dl.io.log_files import find_log
 from bistable_dl.io.opened import Opened, Signals, extent, false_claim
 from bistable_dl.io.recording import ReadOptions, Recording, Source
 

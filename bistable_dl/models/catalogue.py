@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from bistable_dl.errors import check_choice
-from bistable_dl.models.eegnet_fast import FastEEGNet
+from bistable_dl.models.eegnet_fast.network import FastEEGNet
 from bistable_dl.models.ensemble import RMSEnsemble
 from bistable_dl.models.zoo import braindecode_network
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bistable_dl.analysis.interface import MIDWAY
+from bistable_dl.analysis.attention.interface import MIDWAY
 
 
 class Buffer:

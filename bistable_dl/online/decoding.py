@@ -16,11 +16,11 @@ from bistable_dl.io.calibration import AMPLITUDES
 from bistable_dl.io.recording import Recording
 from bistable_dl.online.streams import Layout
 from bistable_dl.preprocessing.alignment import alignment_matrix
-from bistable_dl.studies.cutting import cut_recording
+from bistable_dl.studies.pipeline.cutting import cut_recording
 from bistable_dl.trials import Trials
 
 if TYPE_CHECKING:
-    from bistable_dl.training.saved_decoder import SavedDecoder
+    from bistable_dl.training.export.saved_decoder import SavedDecoder
 
 # Seconds of past that the filters run over; a causal 0.5 Hz high-pass has forgotten by then.
 CONTEXT = 20.0

@@ -12,9 +12,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
 
+from bistable_dl._cache.csvfile import escape
 from bistable_dl.errors import InputError
 from bistable_dl.online.entry import Entry
-from bistable_dl.results.csvfile import escape
 
 _FIELDS = [field.name for field in dataclasses.fields(Entry) if field.name != "probabilities"]
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bistable_dl.analysis import interface
-from bistable_dl.analysis.rhythms import OCCIPITAL
+from bistable_dl.analysis.attention import interface
+from bistable_dl.analysis.attention.rhythms import OCCIPITAL
 from bistable_dl.errors import InputError, check_choice, check_number, listing
 from bistable_dl.features.morlet import NORMALIZATIONS
 from bistable_dl.online.buffer import Buffer

@@ -14,8 +14,8 @@ import pandas as pd
 import yaml
 from numpy.typing import ArrayLike
 
+from bistable_dl._cache.csvfile import read_csv
 from bistable_dl.errors import InputError
-from bistable_dl.results.csvfile import read_csv
 from bistable_dl.results.scores import score_by
 from bistable_dl.trials import natural_key
 

@@ -12,10 +12,10 @@ import pandas as pd
 import yaml
 from filelock import FileLock, Timeout
 
-from bistable_dl.atomic import write_text
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.csvfile import read_csv, write_csv
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError
-from bistable_dl.hashing import plain
-from bistable_dl.results.csvfile import read_csv, write_csv
 from bistable_dl.results.run import (
     FORMAT_VERSION,
     FoldResult,

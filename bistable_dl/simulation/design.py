@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from bistable_dl._cache.hashing import digest, plain
 from bistable_dl.errors import InputError, check_number, listing, suggestion
-from bistable_dl.hashing import digest, plain
 from bistable_dl.io.recording import ReadOptions, Recording, Source
 from bistable_dl.simulation.head import Head
 from bistable_dl.simulation.raw import SimulatedRaw

@@ -13,11 +13,11 @@ import mne
 import numpy as np
 import pandas as pd
 
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, check_choice, check_number, listing, suggestion
-from bistable_dl.hashing import plain
 from bistable_dl.io.recording import Recording, Source
 from bistable_dl.simulation.folders import is_simulated
-from bistable_dl.studies import labels
+from bistable_dl.studies.pipeline import labels
 from bistable_dl.studies.settings import StudySettings, as_list
 from bistable_dl.trials import Progress, Trials
 
@@ -129,19 +129,19 @@ class Study(StudySettings):
 
     def identity(self, cache: Cache = None) -> dict[str, Any]:
         """Return ``settings`` and ``inputs`` (name -> digest): all that decides the trials."""
-        from bistable_dl.studies.loading import study_identity
+        from bistable_dl.studies.pipeline.cached import study_identity
 
         return study_identity(self, cache)
 
     def load(self, cache: Cache = None, progress: Progress | None = None) -> Trials:
         """Return the trials, memory-mapped from the cache; recordings not yet there are read."""
-        from bistable_dl.studies.loading import load_study
+        from bistable_dl.studies.pipeline.cached import load_study
 
         return load_study(self, cache, progress)
 
     def continuous(self) -> Iterator[tuple[Source, Recording]]:
         """Yield each recording cleaned but not cut, so without the steps that work per trial."""
-        from bistable_dl.studies.single import cleaned_recording
+        from bistable_dl.studies.pipeline.uncached import cleaned_recording
 
         for member in self.members().values():
             for source in member.sources():
@@ -174,7 +174,7 @@ class Study(StudySettings):
     @staticmethod
     def from_recipe(recipe: Mapping[str, Any]) -> Study:
         """Rebuild the study that wrote a recipe. It has no recordings; use ``trials_from``."""
-        from bistable_dl.studies.kinds import make_study
+        from bistable_dl.studies.datasets.registry import make_study
 
         values = dict(recipe)
         order, classes = values.pop("class_order", None), values.get("classes")
@@ -194,7 +194,7 @@ class Study(StudySettings):
         Trials without a known class get an empty label. Events are ignored if ``step`` (a window
         starts every so many seconds) or ``onsets`` (the trials' times) is given.
         """
-        from bistable_dl.studies.single import new_trials
+        from bistable_dl.studies.pipeline.uncached import new_trials
 
         check_number("step", step, above=0, optional=True)
         study = dataclasses.replace(self, channels=list(ch_names), unanswered="keep")

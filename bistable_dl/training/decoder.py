@@ -12,8 +12,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, listing, suggestion
-from bistable_dl.hashing import plain
 from bistable_dl.trials import Progress, Trials
 
 

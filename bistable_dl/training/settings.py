@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.hashing import plain
 from bistable_dl.optim.options import ENGINES, INITS, RULES, SELECTIONS
 
 

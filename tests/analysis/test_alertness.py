@@ -7,7 +7,7 @@ from scipy import signal, stats
 
 from bistable_dl import InputError, Trials
 from bistable_dl.analysis import alertness, alertness_index
-from bistable_dl.analysis.peaks import peak_coefficients
+from bistable_dl.analysis.attention.peaks import peak_coefficients
 from bistable_dl.studies import Alertness
 from tests.analysis.tones import switching_tone
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from bistable_dl.analysis import association, h2
-from bistable_dl.analysis.mean_association import MeanAssociation
+from bistable_dl.analysis.coupling.means import MeanAssociation
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from bistable_dl.cli.composition import composing, plan_sweep
+from bistable_dl.cli.config.composition import composing, plan_sweep
 from bistable_dl.presets import conf_folder
 from bistable_dl.results import find_runs
 

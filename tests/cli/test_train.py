@@ -6,8 +6,8 @@ import sys
 import pytest
 import yaml
 
-from bistable_dl.cli.composition import composing, plan_sweep
-from bistable_dl.cli.config import build, build_decoder, build_evaluation, compose
+from bistable_dl.cli.config.composition import composing, plan_sweep
+from bistable_dl.cli.config.objects import build, build_decoder, build_evaluation, compose
 from bistable_dl.presets import conf_folder
 from bistable_dl.results.run import find_runs
 from tests.evaluation.probe import fits

@@ -14,7 +14,7 @@ from bistable_dl.evaluation import (
     Transfer,
     WithinSubject,
 )
-from bistable_dl.evaluation.splits import inner_folds
+from bistable_dl.evaluation.protocols.rows import inner_folds
 
 
 def design(subjects=4, runs=2, per_run=20, windows=1, seed=0):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn import metrics
 
-from bistable_dl.results.csvfile import read_csv, write_csv
+from bistable_dl._cache.csvfile import read_csv, write_csv
 from bistable_dl.results.scores import chance_threshold, mean_interval, score, score_arrays
 
 SEN_TABLE_4 = {330: 54.54, 112: 58.03, 266: 54.88, 316: 54.74, 102: 57.84, 130: 56.92, 1256: 52.30}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bistable_dl import InputError
+from bistable_dl._cache.csvfile import read_csv
 from bistable_dl.evaluation import (
     GridSearch,
     LeaveSubjectOut,
@@ -12,7 +13,6 @@ from bistable_dl.evaluation import (
     evaluate,
 )
 from bistable_dl.evaluation.fitting import fit_fold
-from bistable_dl.results.csvfile import read_csv
 from bistable_dl.training.decoder import FitContext
 from tests.evaluation.probe import Probe, fits
 from tests.toy import toy_trials

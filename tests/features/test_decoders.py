@@ -8,12 +8,12 @@ from sklearn.svm import SVC
 
 from bistable_dl import InputError, Trials
 from bistable_dl.evaluation.fitting import cross_validate
-from bistable_dl.evaluation.protocols import PooledKFold
+from bistable_dl.evaluation.protocols.standard import PooledKFold
 from bistable_dl.features import extraction
 from bistable_dl.training import WaveletANN, WaveletSVM, make_decoder
-from bistable_dl.training import wavelet as module
 from bistable_dl.training.decoder import FitContext
-from bistable_dl.training.wavelet import Examples
+from bistable_dl.training.decoders.wavelet import classifiers as module
+from bistable_dl.training.decoders.wavelet.classifiers import Examples
 from tests.conftest import ROOT
 from tests.toy import toy_trials
 

@@ -7,11 +7,12 @@ import pytest
 from scipy import stats
 
 from bistable_dl import InputError, Trials
-from bistable_dl.cli.config import compose
+from bistable_dl.cli.config.objects import compose
 from bistable_dl.evaluation.fitting import cross_validate
-from bistable_dl.evaluation.protocols import PooledKFold
+from bistable_dl.evaluation.protocols.standard import PooledKFold
 from bistable_dl.presets import conf_folder
-from bistable_dl.results import BandTests, chance_threshold, find_runs, report
+from bistable_dl.results import BandTests, chance_threshold, find_runs
+from bistable_dl.results.report import document
 from bistable_dl.studies import MEGSwitch
 from bistable_dl.training import make_decoder
 from tests.features.test_source import FSAVERAGE
@@ -26,7 +27,7 @@ SVM, TOGETHER = "model=wavelet_svm", "protocol.within=null"
 @pytest.fixture
 def experiment(cli, tmp_path, monkeypatch):
     """Run one, and return a reader of its tables. Each run's own page is tested elsewhere."""
-    monkeypatch.setattr(report, "write_run_report", lambda run: None)
+    monkeypatch.setattr(document, "write_run_report", lambda run: None)
 
     def run(name, *overrides):
         status, printed = cli(

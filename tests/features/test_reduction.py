@@ -6,7 +6,7 @@ from scipy import stats
 from sklearn.decomposition import PCA
 
 from bistable_dl.features.reduction import f_ratios, reductions
-from bistable_dl.training.wavelet import inner_folds, subsample
+from bistable_dl.training.decoders.wavelet.classifiers import inner_folds, subsample
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((60, 4)) @ RNG.standard_normal((4, 12)) + RNG.normal(0, 0.3, (60, 12))

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bistable_dl.cli.inspect_command import override
-from bistable_dl.cli.overrides import alternatives
+from bistable_dl.cli.config.overrides import alternatives
+from bistable_dl.cli.inspect.proposal import override
 from tests.io.builders import (
     NAMES,
     make_raw,

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from bistable_dl import InputError
 from bistable_dl.io import ReadOptions, find_sources
-from bistable_dl.io.log_alignment import align_by_codes, align_by_times
+from bistable_dl.io.events.log_alignment import align_by_codes, align_by_times
 from bistable_dl.studies import MEGSwitch, NeckerEEG
 from tests.io.builders import listed, pulses, read, write_fif, write_rows
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bistable_dl import InputError
 from bistable_dl.io import ReadOptions, find_sources
-from bistable_dl.io.tables import numbers, read_table
+from bistable_dl.io.tabular.reader import numbers, read_table
 from tests.io.builders import NAMES, listed, microvolts, pulses, read, write_rows
 
 CLEAN = "onset,answer,rt,id\n1.5,gauché,0.5,01\n1002.25,None,n/a,1\n1003.125,right,0.75,01\n"

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from bistable_dl import InputError
 from bistable_dl.io import ReadOptions, recording_from_mne
-from bistable_dl.io.triggers import decode
+from bistable_dl.io.events.triggers import decode
 from tests.io.builders import eeg, listed, load, make_raw, pulses, read, write_edf, write_fif
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from bistable_dl import InputError
+from bistable_dl._cache.csvfile import read_csv
 from bistable_dl.online import Entry
 from bistable_dl.online.log import Log
 from bistable_dl.online.tone import Tone
-from bistable_dl.results.csvfile import read_csv
 
 
 def test_each_row_is_readable_at_once_whatever_a_marker_says(tmp_path):

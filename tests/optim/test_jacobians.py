@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from bistable_dl.models.rms import RMSMLP
-from bistable_dl.optim import fit_restarts, fused, per_trial_jacobian
-from bistable_dl.optim.coordinates import Coordinates, Moments
-from bistable_dl.optim.jacobian import Architecture, outputs, outputs_and_jacobian
+from bistable_dl.optim import fit_restarts, per_trial_jacobian
 from bistable_dl.optim.options import FIRST_DAMPING, StepOptions
-from bistable_dl.optim.outcome import Examples, Problem
+from bistable_dl.optim.restarts.coordinates import Coordinates, Moments
+from bistable_dl.optim.restarts.jacobian import Architecture, outputs, outputs_and_jacobian
+from bistable_dl.optim.restarts.numba_engine import driver
+from bistable_dl.optim.restarts.outcome import Examples, Problem
 from tests.optim.problems import flat, planted
 
 shapes = st.fixed_dictionaries(
@@ -38,8 +39,8 @@ def by_kernel(model, x, coordinates, memory=1e9):
     k = model.sizes[-1]
     options = StepOptions(max_iter=0, rule="plain", weight_decay=0, error_goal=0, patience=None)
     problem = Problem(coordinates, Examples(x, torch.zeros(len(x), k)), None, options)
-    worker = fused.Worker(
-        problem, fused._signals(problem.train, memory), fused._signals(None, 0), 1e9
+    worker = driver.Worker(
+        problem, driver._signals(problem.train, memory), driver._signals(None, 0), 1e9
     )
     worker.fit(0, coordinates.from_model(flat(model).numpy()))
     _, residuals, jacobian = worker.points[0]

@@ -7,7 +7,7 @@ import numba
 import pytest
 from numba.core import caching
 
-from bistable_dl.optim.kernel_cache import compiled
+from bistable_dl._jit.cache import compiled
 
 
 @pytest.fixture

@@ -8,8 +8,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from bistable_dl import InputError
 from bistable_dl.models.rms import RMSMLP
-from bistable_dl.optim import LevenbergMarquardt, batched, fit_restarts, fused
+from bistable_dl.optim import LevenbergMarquardt, fit_restarts
 from bistable_dl.optim.options import FIRST_DAMPING, RULES
+from bistable_dl.optim.restarts import torch_engine
+from bistable_dl.optim.restarts.numba_engine import driver
 from tests.optim.problems import flat, planted, rms_error
 
 both_engines = pytest.mark.parametrize("engine", ["kernel", "torch"])
@@ -156,8 +158,10 @@ def test_weight_decay_ends_at_a_minimum_of_the_penalised_loss(engine):
 
 def test_finished_restarts_leave_the_batch(monkeypatch):
     model, x, targets = planted()
-    tried, solve = [], batched.damped_step
-    monkeypatch.setattr(batched, "damped_step", lambda *a: tried.append(len(a[1])) or solve(*a))
+    tried, solve = [], torch_engine.damped_step
+    monkeypatch.setattr(
+        torch_engine, "damped_step", lambda *a: tried.append(len(a[1])) or solve(*a)
+    )
     fit = fit_restarts(model, x, targets, 8, 60, error_goal=0.28, engine="torch")
     assert (fit.rms_errors <= 0.28).all() and len(set(fit.n_iter.tolist())) > 1
     assert sum(tried) == fit.n_attempts.sum() < 8 * len(tried)
@@ -190,7 +194,7 @@ def test_an_interrupted_fit_continues_without_refitting(engine, tmp_path, monkey
     with pytest.raises(KeyboardInterrupt):
         fit_restarts(model, x, targets, checkpoints=tmp_path, progress=interrupt, **settings)
     assert not [thread for thread in threading.enumerate() if "restarts" in thread.name]
-    module, fitted, seen = fused if engine == "kernel" else batched, [], []
+    module, fitted, seen = driver if engine == "kernel" else torch_engine, [], []
     run = module.run
     monkeypatch.setattr(module, "run", lambda *a: fitted.extend(a[1]) or run(*a))
     resumed = fit_restarts(

@@ -10,8 +10,8 @@ from pathlib import Path
 from unittest import mock
 
 from bistable_dl import cli
-from bistable_dl.cli.composition import composing, plan_sweep
-from bistable_dl.cli.config import build_evaluation
+from bistable_dl.cli.config.composition import composing, plan_sweep
+from bistable_dl.cli.config.objects import build_evaluation
 
 FOLDER = Path(__file__).parent / "v0_1"
 STUDY = [

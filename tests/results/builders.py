@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bistable_dl.hashing import digest
+from bistable_dl._cache.hashing import digest
 from bistable_dl.results.run import FoldResult
 from bistable_dl.results.store import Store
 

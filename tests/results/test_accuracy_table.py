@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from bistable_dl import InputError
-from bistable_dl.results.accuracy_table import AccuracyTable
-from bistable_dl.results.csvfile import read_csv
+from bistable_dl._cache.csvfile import read_csv
+from bistable_dl.results.outputs.accuracy_table import AccuracyTable
 from tests.results.builders import planted_run
 
 

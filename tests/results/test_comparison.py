@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bistable_dl.results import naming
-from bistable_dl.results.report import compare
+from bistable_dl.results.comparison import naming
+from bistable_dl.results.report.document import compare
 from tests.results.builders import planted_run
 
 GOOD = np.array([18, 17, 19, 16, 18, 15, 17, 20])

@@ -12,8 +12,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bistable_dl.results.report import compare, write_run_report
-from bistable_dl.results.text import latex
+from bistable_dl._viz.text import latex
+from bistable_dl.results.report.document import compare, write_run_report
 from tests.results.builders import planted_run
 
 CLASSES = ("<script>alert(1)</script>", r"$\frac{a$ & 5%_#")

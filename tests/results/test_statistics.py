@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bistable_dl.results import statistics as ours
+from bistable_dl import stats as ours
 from bistable_dl.results.scores import mean_interval
 
 

@@ -4,8 +4,8 @@ import struct
 import pytest
 
 from bistable_dl import InputError
-from bistable_dl.results import tracking
-from bistable_dl.results.tracking import WandB
+from bistable_dl.results.tracking import wandb_logger
+from bistable_dl.results.tracking.wandb_logger import WandB
 from tests.results.builders import planted_run
 
 HISTORY = [{"step": step, "train_loss": 1 / (step + 1), "val_loss": 2.0} for step in range(3)]
@@ -18,7 +18,7 @@ def own_home(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path / "home"))
     for name in ("NETRC", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_PROJECT"):
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(tracking, "_unreachable", [])
+    monkeypatch.setattr(wandb_logger, "_unreachable", [])
 
 
 def records(file):

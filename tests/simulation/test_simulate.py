@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
-from bistable_dl.cli.config import compose, load_trials
+from bistable_dl.cli.config.objects import compose, load_trials
 from bistable_dl.simulation import necker_cube, presentation_schedule
 from bistable_dl.simulation.folders import is_simulated, new_folder
 from tests.simulation.small import SIZES

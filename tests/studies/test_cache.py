@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from bistable_dl import InputError
-from bistable_dl.io import cache as store
-from bistable_dl.io import fingerprint
-from bistable_dl.io.cache import cached_array
+from bistable_dl._cache import arrays as store
+from bistable_dl._cache import fingerprint
+from bistable_dl._cache.arrays import cached_array
 
 VALUES = np.arange(12.0).reshape(3, 4)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from bistable_dl.cli.config import build_study, compose
+from bistable_dl.cli.config.objects import build_study, compose
 from tests.studies import labs
 
 PAGE = (Path(__file__).parents[2] / "docs" / "your-own-data.md").read_text(encoding="utf-8")

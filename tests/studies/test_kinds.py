@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from bistable_dl import InputError, studies
-from bistable_dl.hashing import plain
+from bistable_dl._cache.hashing import plain
 from bistable_dl.presets import conf_folder
 from bistable_dl.studies import (
     MOABB,

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from bistable_dl import InputError
 from bistable_dl.studies import Alertness, MEGSwitch, NeckerEEG
-from bistable_dl.studies.labels import match_events, pair_answers
-from bistable_dl.studies.switches import press_faults
+from bistable_dl.studies.datasets.switches import press_faults
+from bistable_dl.studies.pipeline.labels import match_events, pair_answers
 from tests.studies.builders import drops, make_raw, notes, save, windows
 
 SIDES = {"left": ["left"], "right": ["right"]}

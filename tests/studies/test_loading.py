@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from bistable_dl import InputError
-from bistable_dl.hashing import digest
-from bistable_dl.studies import cutting
+from bistable_dl._cache.hashing import digest
+from bistable_dl.studies.pipeline import cutting
 from tests.studies.builders import make_raw, save, study
 
 ORDERS = [("left", "right"), ("right", "left")]

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bistable_dl import InputError
-from bistable_dl.training.batches import Batches
+from bistable_dl.training.lightning.batches import Batches
 
 
 @given(st.integers(1, 100), st.integers(1, 40), st.booleans(), st.booleans())

@@ -10,10 +10,10 @@ import pytest
 import torch
 
 from bistable_dl import InputError
-from bistable_dl.cli.config import build_decoder, compose
-from bistable_dl.evaluation.space import dimensions
+from bistable_dl.cli.config.objects import build_decoder, compose
+from bistable_dl.evaluation.search_space import dimensions
 from bistable_dl.training import FitContext, make_decoder
-from bistable_dl.training.isolation import torch_threads
+from bistable_dl.training.lightning.isolation import torch_threads
 from bistable_dl.training.presets import preset_names
 from tests.training.planted import planted
 

@@ -11,10 +11,11 @@ import torch
 from torch import nn
 
 from bistable_dl import InputError
-from bistable_dl.training import LM, SCG, AdamW, FitContext, TrainerSettings, fit_network, loop
-from bistable_dl.training.batches import Batches
-from bistable_dl.training.modules import MiniBatchModule
-from bistable_dl.training.ranks import close_ranks
+from bistable_dl.training import LM, SCG, AdamW, FitContext, TrainerSettings, fit_network
+from bistable_dl.training.lightning import fit as loop
+from bistable_dl.training.lightning.batches import Batches
+from bistable_dl.training.lightning.modules import MiniBatchModule
+from bistable_dl.training.lightning.ranks import close_ranks
 
 EVERY_EPOCH = TrainerSettings(checkpoint_seconds=0)
 

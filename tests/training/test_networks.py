@@ -18,7 +18,7 @@ from bistable_dl.models.inputs import Inputs
 from bistable_dl.optim import fit_restarts
 from bistable_dl.preprocessing import scale_to_unit_range
 from bistable_dl.training import AdamW, FitContext, make_decoder
-from bistable_dl.training.batches import Batches
+from bistable_dl.training.lightning.batches import Batches
 from tests.training.planted import planted
 
 ROOT = Path(__file__).parents[2]

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bistable_dl.analysis import attention
-from bistable_dl.analysis.attention import SEGMENTS, Alertness
+from bistable_dl._viz.chart import COLOURS, INK, MUTED, Chart, look
+from bistable_dl._viz.drawing import legend, name_ticks
+from bistable_dl._viz.text import counted, p_text, shortened
+from bistable_dl.analysis.attention import segments
+from bistable_dl.analysis.attention.rhythms import BANDS
+from bistable_dl.analysis.attention.segments import SEGMENTS, Alertness
 from bistable_dl.analysis.class_means import over_subjects
-from bistable_dl.analysis.contrasts import compare_levels, subject_means
-from bistable_dl.analysis.rhythms import BANDS
-from bistable_dl.results.chart import COLOURS, INK, MUTED, Chart, look
-from bistable_dl.results.drawing import legend, name_ticks
-from bistable_dl.results.text import counted, p_text, shortened
+from bistable_dl.analysis.t_tests import compare_levels, subject_means
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +44,7 @@ def histogram_chart(result: Alertness) -> Chart:
     def draw(figure: Figure) -> None:
         *grid, last = figure.subplots(1, len(scenarios) + 1, squeeze=False)[0]
         for axes, mean, (name, rows) in zip(grid, means, scenarios.items(), strict=True):
-            edges = attention.TIME_EDGES, attention.FREQUENCY_EDGES
+            edges = segments.TIME_EDGES, segments.FREQUENCY_EDGES
             image = axes.pcolormesh(*edges, mean, cmap="Blues", vmin=0, vmax=np.nanmax(means))
             axes.axvline(0, color=INK, linewidth=0.8)
             axes.set(title=_scenario_title(name, rows), xlabel="Time from the stimulus (s)")
@@ -63,8 +63,8 @@ def _thresholds(axes: Axes, result: Alertness) -> None:
     for name, rows in _scenarios(result).items():
         y = np.minimum(rise[rows], top)
         axes.scatter(fall[rows], y, s=18, label=f"Scenario {name}", **look(int(name) - 1))
-    axes.axvline(100 * attention.ALPHA_FALL, color=MUTED, linestyle=":")
-    axes.axhline(100 * attention.BETA_RISE, color=MUTED, linestyle=":")
+    axes.axvline(100 * segments.ALPHA_FALL, color=MUTED, linestyle=":")
+    axes.axhline(100 * segments.BETA_RISE, color=MUTED, linestyle=":")
     axes.set(title="Subjects, from I to II", xlabel="Alpha fall (%)", ylabel="Beta rise (%)")
     if top > 1000:
         axes.set_yscale("symlog", linthresh=100)

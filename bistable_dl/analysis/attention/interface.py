@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from bistable_dl.analysis import rhythms
+from bistable_dl.analysis.attention import rhythms
 from bistable_dl.errors import InputError, check_number
 
 FREQUENCIES = rhythms.frequency_grid(4, 30)

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from bistable_dl.analysis.rhythms import BANDS, in_band
+from bistable_dl.analysis.attention.rhythms import BANDS, in_band
 
 PEAKS = 5
 

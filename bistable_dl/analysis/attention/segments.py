@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.analysis import interface, rhythms
-from bistable_dl.analysis.contrasts import compare_levels, t_test
-from bistable_dl.analysis.rhythms import BANDS
+from bistable_dl.analysis.attention import interface, rhythms
+from bistable_dl.analysis.attention.rhythms import BANDS
+from bistable_dl.analysis.t_tests import compare_levels, t_test
 from bistable_dl.errors import InputError, check_choice, listing
 from bistable_dl.trials import Progress, Trials
 
@@ -125,7 +125,7 @@ def alertness(
 
     ``channels`` defaults to O1, O2, P3, P4 and Pz, or to all if one of those is missing.
     """
-    from bistable_dl.analysis.peaks import peak_coefficients
+    from bistable_dl.analysis.attention.peaks import peak_coefficients
 
     trials = rhythms.pick_channels(trials, channels)
     sfreq, half = trials.sfreq, interface.half_window(trials.sfreq)

@@ -103,7 +103,7 @@ def association(
     A surrogate rotates the targets against the sources by a random time. Trials are rotated
     whole, so what is locked to the event is in the surrogates too and is not significant.
     """
-    from bistable_dl.analysis.lag_curves import LagCurves
+    from bistable_dl.analysis.coupling.lag_curves import LagCurves
 
     reach = _reach(sfreq, max_shift)
     check_number("bins", bins, at_least=2, integer=True)

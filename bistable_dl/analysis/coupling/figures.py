@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.analysis.mean_association import MeanAssociation
+from bistable_dl._viz.chart import COLOURS, INK, MUTED, Chart, look
+from bistable_dl._viz.drawing import legend
+from bistable_dl._viz.text import shortened
+from bistable_dl.analysis.coupling.means import MeanAssociation
 from bistable_dl.analysis.scalp import draw_head
-from bistable_dl.results.chart import COLOURS, INK, MUTED, Chart, look
-from bistable_dl.results.drawing import legend
-from bistable_dl.results.text import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

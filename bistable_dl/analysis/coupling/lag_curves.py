@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from bistable_dl.analysis.correlation_ratio import curve_weights, half_bins, unit_range
+from bistable_dl.analysis.coupling.correlation_ratio import curve_weights, half_bins, unit_range
 
 # Samples are visited half bin by half bin within blocks that stay in the cache.
 _BLOCK = 2048

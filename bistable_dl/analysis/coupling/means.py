@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.analysis.coupling import Association
+from bistable_dl.analysis.coupling.channels import Association
 
 ALPHA = 0.05
 MOST_CURVES = 5000

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.analysis import coupling, coupling_figures
-from bistable_dl.analysis.coupling import Association, TooShortError
-from bistable_dl.analysis.coupling_figures import Means, Pair
-from bistable_dl.analysis.mean_association import ALPHA, MeanAssociation
+from bistable_dl._viz.text import number, printable
+from bistable_dl.analysis.coupling import channels, figures
+from bistable_dl.analysis.coupling.channels import Association, TooShortError
+from bistable_dl.analysis.coupling.figures import Means, Pair
+from bistable_dl.analysis.coupling.means import ALPHA, MeanAssociation
 from bistable_dl.analysis.scalp import flat_positions
-from bistable_dl.cli.analyze_output import Output
+from bistable_dl.cli.analyze.output import Output
 from bistable_dl.cli.console import progress_bar, say
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.results.text import number, printable
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def _classes(output: Output) -> tuple[Iterator[_Part], int]:
     trials = output.trials()
     parts = (
         _Part({"subject": subject, "label": label}, data, trials.info, trials.tmin)
-        for subject, label, data in coupling.class_signals(trials)
+        for subject, label, data in channels.class_signals(trials)
     )
     return parts, trials.table[trials.y >= 0].groupby(["subject", "label"]).ngroups
 
@@ -63,9 +63,9 @@ def _associations(
 ) -> Iterator[tuple[dict[str, Any], Association]]:
     sfreq, settings["ch_names"] = part.info["sfreq"], part.info["ch_names"]
     if window is None:
-        yield part.keys, coupling.association(part.signals, sfreq, **settings)
+        yield part.keys, channels.association(part.signals, sfreq, **settings)
         return
-    slide = coupling.sliding_association(part.signals, sfreq, window=window, step=step, **settings)
+    slide = channels.sliding_association(part.signals, sfreq, window=window, step=step, **settings)
     for centre, found in slide:
         yield {**part.keys, "time": round(part.tmin + centre, 9)}, found
 
@@ -140,15 +140,15 @@ def _write_means(
     summary = by_class([mean.table() for mean in means.values()])
     output.table("mean_pairs", summary)
     output.table("lag_curves", by_class([mean.curve_table() for mean in means.values()]))
-    strongest = coupling_figures.strongest_pairs(summary.sort_values("h2", ascending=False), 3)
+    strongest = figures.strongest_pairs(summary.sort_values("h2", ascending=False), 3)
     if strongest.empty:
         raise InputError("Every channel is flat, so no h-squared is defined.")
     pairs = pairs or list(zip(strongest["source"], strongest["target"], strict=True))
-    graph = coupling_figures.graph_chart(means, positions)
+    graph = figures.graph_chart(means, positions)
     if graph is None:
         output.note("No scalp graph: the channels' positions are not known.")
-    course = coupling_figures.window_chart(everything, pairs) if "time" in everything else None
-    lags, matrix = coupling_figures.lag_chart(means, pairs), coupling_figures.matrix_chart(means)
+    course = figures.window_chart(everything, pairs) if "time" in everything else None
+    lags, matrix = figures.lag_chart(means, pairs), figures.matrix_chart(means)
     output.figures([lags, matrix, graph, course])
     say("The strongest pairs, on the mean lag curves:")
     for row in strongest.to_dict("records"):

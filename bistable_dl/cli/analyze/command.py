@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable, Sequence
 
-from bistable_dl.cli.study_arguments import Parser, split_overrides
+from bistable_dl.cli.config.study_arguments import Parser, split_overrides
 
 _EXAMPLES = """\
 Each analysis takes the data=... and data.key=... overrides of `train`, and out=FOLDER.
@@ -97,14 +97,15 @@ def main(argv: Sequence[str]) -> int:
     flags, overrides = split_overrides(argv)
     options = vars(_parser().parse_args(flags))
 
-    from bistable_dl.cli import analyze_association, analyze_trials
-    from bistable_dl.cli.analyze_output import Output
+    from bistable_dl.cli.analyze import association as analyze_association
+    from bistable_dl.cli.analyze import trials
+    from bistable_dl.cli.analyze.output import Output
 
     name = options.pop("analysis")
     commands: dict[str, Callable[..., None]] = {
-        "erp": analyze_trials.run_erp,
-        "spectra": analyze_trials.run_spectra,
-        "alertness": analyze_trials.run_alertness,
+        "erp": trials.run_erp,
+        "spectra": trials.run_spectra,
+        "alertness": trials.run_alertness,
         "association": analyze_association.run_association,
     }
     output = Output(name, overrides, options)

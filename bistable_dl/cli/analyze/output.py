@@ -12,14 +12,14 @@ from typing import Any
 import pandas as pd
 
 from bistable_dl import __version__
-from bistable_dl.atomic import write_text
-from bistable_dl.cli.config import build_study, cache_folder, compose, folder, load_trials
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.csvfile import write_csv
+from bistable_dl._cache.hashing import digest, plain
+from bistable_dl._viz.chart import Chart
+from bistable_dl._viz.text import counted, printable
+from bistable_dl.cli.config.objects import build_study, cache_folder, compose, folder, load_trials
+from bistable_dl.cli.config.study_arguments import only_keys, override_key
 from bistable_dl.cli.console import say
-from bistable_dl.cli.study_arguments import only_keys, override_key
-from bistable_dl.hashing import digest, plain
-from bistable_dl.results.chart import Chart
-from bistable_dl.results.csvfile import write_csv
-from bistable_dl.results.text import counted, printable
 from bistable_dl.trials import Trials
 
 

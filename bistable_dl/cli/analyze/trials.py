@@ -7,16 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bistable_dl.analysis import alertness, attention_figures, class_figures, erp, spectra
-from bistable_dl.analysis.attention import Alertness, comparable_columns
+from bistable_dl._viz.text import number, p_text, printable
+from bistable_dl.analysis import alertness, class_figures, erp, spectra
+from bistable_dl.analysis.attention import figures
+from bistable_dl.analysis.attention.rhythms import OCCIPITAL
+from bistable_dl.analysis.attention.segments import Alertness, comparable_columns
 from bistable_dl.analysis.evoked import Window
-from bistable_dl.analysis.rhythms import OCCIPITAL
 from bistable_dl.analysis.scalp import signal_unit
-from bistable_dl.cli.analyze_output import Output
+from bistable_dl.cli.analyze.output import Output
 from bistable_dl.cli.console import progress_bar, say
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.channels import resolve_channels
-from bistable_dl.results.text import number, p_text, printable
 from bistable_dl.trials import Trials
 
 
@@ -118,10 +119,10 @@ def run_alertness(
     output.table("comparisons", comparisons)
     output.figures(
         [
-            attention_figures.histogram_chart(result),
-            attention_figures.coefficient_chart(result),
-            attention_figures.course_chart(result, columns),
-            attention_figures.comparison_chart(result, columns),
+            figures.histogram_chart(result),
+            figures.coefficient_chart(result),
+            figures.course_chart(result, columns),
+            figures.comparison_chart(result, columns),
         ]
     )
     _summarise_alertness(result, comparisons)

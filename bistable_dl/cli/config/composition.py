@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from bistable_dl.cli.overrides import SECTIONS, Override, apply, expand, unknown_key
+from bistable_dl.cli.config.overrides import SECTIONS, Override, apply, expand, unknown_key
 from bistable_dl.errors import InputError, check_choice, suggestion
 from bistable_dl.presets import conf_folder
 

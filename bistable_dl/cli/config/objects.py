@@ -9,13 +9,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bistable_dl.cli.composition import Config, composing
+from bistable_dl.cli.config.composition import Config, composing
+from bistable_dl.cli.config.overrides import expand, unknown_key
 from bistable_dl.cli.console import progress_bar
-from bistable_dl.cli.overrides import expand, unknown_key
 from bistable_dl.errors import InputError, check_choice, check_number
 
 if TYPE_CHECKING:
-    from bistable_dl.evaluation.folds import Protocol
+    from bistable_dl.evaluation.protocols.base import Protocol
     from bistable_dl.evaluation.runner import Evaluation
     from bistable_dl.studies import Study
     from bistable_dl.training.decoder import Decoder
@@ -105,7 +105,7 @@ def folder(config: Config, key: str) -> Path:
 
 
 def cache_folder(config: Config) -> Path:
-    from bistable_dl.io.cache import default_cache
+    from bistable_dl._cache.arrays import default_cache
 
     return default_cache() if config["cache"] is None else folder(config, "cache")
 

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bistable_dl.cli.study_arguments import Parser, override_key
+from bistable_dl.cli.config.study_arguments import Parser, override_key
 from bistable_dl.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,12 +43,12 @@ def main(argv: list[str]) -> int:
             "folder, or put a glob in quotes."
         )
 
-    from bistable_dl.cli import inspect_command, inspect_display
-    from bistable_dl.cli.config import build_study, cache_folder, compose, load_trials
-    from bistable_dl.cli.inspect_logs import show_logs, tables_among
+    from bistable_dl.cli.config.objects import build_study, cache_folder, compose, load_trials
+    from bistable_dl.cli.inspect import display, proposal
+    from bistable_dl.cli.inspect.logs import show_logs, tables_among
 
     if paths:
-        overrides.insert(0, inspect_command.override("data.path", paths[0]))
+        overrides.insert(0, proposal.override("data.path", paths[0]))
     keys = {override_key(word) for word in overrides}
     if "data.path" in keys and not keys & {"data", "experiment"}:
         overrides.insert(0, "data=recordings")
@@ -63,7 +63,7 @@ def main(argv: list[str]) -> int:
     cache = cache_folder(config)
     for name, member in study.members().items():
         found, advice = _survey(member, cache, logs)
-        inspect_display.show_survey(found, name or _title(member), advice, parsed.all)
+        display.show_survey(found, name or _title(member), advice, parsed.all)
         if found.failures:
             failed = "\n".join(message for _, message in found.failures[:10])
             count = len(found.failures)
@@ -71,14 +71,14 @@ def main(argv: list[str]) -> int:
                 failed if count == 1 else f"{count} recordings cannot be read:\n{failed}"
             )
     assumed = {key: value for key, (value, _) in found.assumed.items() if config["data"]["path"]}
-    overrides += [inspect_command.override(f"data.{key}", assumed[key]) for key in assumed]
+    overrides += [proposal.override(f"data.{key}", assumed[key]) for key in assumed]
     config = compose(overrides)
     if build_study(config).class_names() is None and not keys & {"data.where", "data.reject"}:
-        inspect_display.show_command(inspect_command.first_command(overrides, found))
+        display.show_command(proposal.first_command(overrides, found))
         return 0
     trials = load_trials(config)
-    inspect_display.show_trials(trials, found, parsed.all)
-    inspect_display.show_command(inspect_command.command_for(overrides, trials))
+    display.show_trials(trials, found, parsed.all)
+    display.show_command(proposal.command_for(overrides, trials))
     return 0
 
 
@@ -95,8 +95,8 @@ def _survey(study: Study, cache: Path, logs: list[Path]) -> tuple[Survey, list[s
     from dataclasses import replace
 
     from bistable_dl.cli.console import progress_bar
-    from bistable_dl.cli.inspect_command import override
-    from bistable_dl.cli.inspect_logs import log_pattern
+    from bistable_dl.cli.inspect.logs import log_pattern
+    from bistable_dl.cli.inspect.proposal import override
     from bistable_dl.io.survey import likely_subject_pattern, survey
 
     sources, advice = study.sources(cache), []

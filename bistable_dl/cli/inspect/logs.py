@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.cli.console import say
-from bistable_dl.cli.inspect_display import field
+from bistable_dl.cli.inspect.display import field
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io import columns, formats
+from bistable_dl.io import formats
 from bistable_dl.io.discovery import find_files
-from bistable_dl.io.logs import Log, block_column, report_blocks
+from bistable_dl.io.events.logs import Log, block_column, report_blocks
 from bistable_dl.io.recording import ReadOptions
-from bistable_dl.io.tables import TABLE_SUFFIXES, read_table
-from bistable_dl.studies import MEGSwitch, labels, switches
+from bistable_dl.io.tabular import column_roles
+from bistable_dl.io.tabular.reader import TABLE_SUFFIXES, read_table
+from bistable_dl.studies import MEGSwitch
+from bistable_dl.studies.datasets import switches
+from bistable_dl.studies.pipeline import labels
 
 MOST_LOGS = 5
 _SIDECARS = ("events", "channels", "electrodes", "scans", "sessions", "participants")
@@ -53,9 +56,9 @@ def show_logs(paths: list[Path], options: ReadOptions) -> None:
         log = Log(table, path, options, options.sfreq or np.nan, np.inf, notes)
         say(f"{path}: a log of {len(table):,} rows, without signals", "bold")
         field("Columns", listing(table, 40))
-        if subject := log.column("subject_column", columns.SUBJECT):
+        if subject := log.column("subject_column", column_roles.SUBJECT):
             field("Subjects", f"{table[subject].nunique()}: {listing(table[subject].unique(), 8)}")
-        if log.column("time_column", columns.TIME) and len(table):
+        if log.column("time_column", column_roles.TIME) and len(table):
             events = log.timed_events()
             counts = events["event"].value_counts()
             field("Events", listing(f"{name} ({count:,})" for name, count in counts.items()))

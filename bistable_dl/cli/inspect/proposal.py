@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bistable_dl.cli.study_arguments import override_key
-from bistable_dl.io import columns
-from bistable_dl.io.cells import as_text
+from bistable_dl.cli.config.study_arguments import override_key
 from bistable_dl.io.channels import TEN_TWENTY
-from bistable_dl.io.event_names import named
-from bistable_dl.io.logs import UNNAMED
+from bistable_dl.io.events.logs import UNNAMED
+from bistable_dl.io.events.names import named
 from bistable_dl.io.survey import Survey
+from bistable_dl.io.tabular import column_roles
+from bistable_dl.io.tabular.values import as_text
 from bistable_dl.trials import Trials
 
 LEAST_PER_CLASS = 4
@@ -119,8 +119,8 @@ def _events_to_decode(found: Survey) -> tuple[dict[str, Any], pd.DataFrame]:
         )
     logged = events.drop(columns=["event", "room", "at"])
     if events["event"].nunique() < 2 or "log_row" in events:
-        for role in (columns.ANSWER, columns.LABEL[:2], [["condition"]]):
-            for column in columns.columns_like(logged, role):
+        for role in (column_roles.ANSWER, column_roles.LABEL[:2], [["condition"]]):
+            for column in column_roles.columns_like(logged, role):
                 labels = events[column].map(as_text)
                 if labels[labels != ""].nunique() > 1 and (labels != events["event"]).any():
                     trials = events.assign(label=labels)[labels != ""]

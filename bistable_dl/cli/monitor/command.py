@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from bistable_dl.cli.study_arguments import Parser, split_overrides
+from bistable_dl.cli.config.study_arguments import Parser, split_overrides
 
 _EXAMPLES = """\
   bistable-dl monitor data=alertness --speed 10       # replay a simulated subject
@@ -74,7 +74,7 @@ def main(argv: Sequence[str]) -> int:
     flags, overrides = split_overrides(argv)
     options = _parser().parse_args(flags)
 
-    from bistable_dl.cli.monitor_session import run_monitor
+    from bistable_dl.cli.monitor.session import run_monitor
 
     run_monitor(options, overrides)
     return 0

@@ -12,11 +12,11 @@ from rich.live import Live
 from rich.panel import Panel
 from rich.text import Text
 
+from bistable_dl._viz.text import counted, number, printable, shortened
 from bistable_dl.cli.console import console, say
 from bistable_dl.errors import listing
 from bistable_dl.online.entry import Entry
 from bistable_dl.online.monitor import Monitor
-from bistable_dl.results.text import counted, number, printable, shortened
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
 _HEIGHT, _HISTORY, _FRAME_SECONDS = 8, 200, 0.2

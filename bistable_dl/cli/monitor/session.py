@@ -13,14 +13,15 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from bistable_dl.analysis.rhythms import OCCIPITAL
-from bistable_dl.cli.config import build_study, compose, folder
+from bistable_dl._viz.text import printable
+from bistable_dl.analysis.attention.rhythms import OCCIPITAL
+from bistable_dl.cli.config.objects import build_study, compose, folder
+from bistable_dl.cli.config.study_arguments import only_keys, override_key
 from bistable_dl.cli.console import console, say
-from bistable_dl.cli.monitor_display import Display
-from bistable_dl.cli.study_arguments import only_keys, override_key
+from bistable_dl.cli.monitor.display import Display
 from bistable_dl.errors import InputError, check_number, listing, require
 from bistable_dl.io.channels import standard_name
-from bistable_dl.io.event_names import named
+from bistable_dl.io.events.names import named
 from bistable_dl.io.recording import Recording
 from bistable_dl.online import lsl
 from bistable_dl.online.decoding import LiveDecoder
@@ -29,7 +30,6 @@ from bistable_dl.online.log import Log
 from bistable_dl.online.monitor import Monitor, MonitorSettings
 from bistable_dl.online.streams import Replay, Stream, follow
 from bistable_dl.online.tone import Tone
-from bistable_dl.results.text import printable
 from bistable_dl.studies import Study
 from bistable_dl.studies.settings import as_list
 

@@ -49,8 +49,8 @@ def main(argv: list[str]) -> int:
     import yaml
     from omegaconf import OmegaConf
 
-    from bistable_dl.cli.composition import composing, plan_sweep
-    from bistable_dl.hashing import digest
+    from bistable_dl._cache.hashing import digest
+    from bistable_dl.cli.config.composition import composing, plan_sweep
 
     overrides = arguments.overrides + ["dry_run=true"] * arguments.dry_run
     with composing(arguments.config_dir) as composer:
@@ -63,8 +63,8 @@ def main(argv: list[str]) -> int:
             print(yaml.safe_dump_all(configs, sort_keys=False), end="")
             return 0
 
-        from bistable_dl.cli.job import Job
-        from bistable_dl.cli.sweep import run_sweep
+        from bistable_dl.cli.train.job import Job
+        from bistable_dl.cli.train.sweep import run_sweep
 
         labels = [sweep.label(job) for job in sweep.jobs]
         group = None

@@ -10,15 +10,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from bistable_dl.atomic import atomic_path, write_text
-from bistable_dl.cli.composition import Config
-from bistable_dl.cli.config import build, build_study
+from bistable_dl._cache.atomic import atomic_path, write_text
+from bistable_dl._cache.hashing import digest, plain
+from bistable_dl.cli.config.composition import Config
+from bistable_dl.cli.config.objects import build, build_study
 from bistable_dl.cli.console import progress_display
 from bistable_dl.errors import InputError
 from bistable_dl.evaluation.fitting import fit_all
 from bistable_dl.evaluation.runner import Evaluation, Failure, StageProgress
 from bistable_dl.evaluation.workers import Workers
-from bistable_dl.hashing import digest, plain
 from bistable_dl.results.run import Run
 from bistable_dl.training.decoder import FitContext
 
@@ -89,7 +89,7 @@ def run_job(job: Job, evaluation: Evaluation, workers: Workers) -> None:
 
 
 def _export(job: Job, evaluation: Evaluation, path: Path, progress: StageProgress) -> None:
-    from bistable_dl.training.saved import save_decoder
+    from bistable_dl.training.export.saving import save_decoder
 
     store = evaluation.store
     kept = store.path / "decoder.bdl"
@@ -120,7 +120,7 @@ def _publish(job: Job, evaluation: Evaluation, run: Run) -> None:
         with store.locked("publish"):
             page = run.path / "report.html"
             if not page.exists() or page.stat().st_mtime <= (run.path / "run.json").stat().st_mtime:
-                from bistable_dl.results.report import write_run_report
+                from bistable_dl.results.report.document import write_run_report
 
                 write_run_report(run)
     except Exception as error:

@@ -14,13 +14,13 @@ from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
-from bistable_dl.atomic import write_text
-from bistable_dl.cli.composition import Composer
-from bistable_dl.cli.config import build_evaluation, folder
+from bistable_dl._cache.atomic import write_text
+from bistable_dl.cli.config.composition import Composer
+from bistable_dl.cli.config.objects import build_evaluation, folder
+from bistable_dl.cli.config.overrides import Override
 from bistable_dl.cli.console import console, say
-from bistable_dl.cli.job import Job, run_job
-from bistable_dl.cli.overrides import Override
-from bistable_dl.cli.summary import print_job_line
+from bistable_dl.cli.train.job import Job, run_job
+from bistable_dl.cli.train.summary import print_job_line
 from bistable_dl.errors import InputError
 from bistable_dl.evaluation.runner import Failure
 from bistable_dl.evaluation.workers import Workers

@@ -8,9 +8,15 @@ from contextlib import suppress
 import numpy as np
 
 from bistable_dl.cli.console import say
-from bistable_dl.cli.job import Job
+from bistable_dl.cli.train.job import Job
 from bistable_dl.errors import InputError, listing
-from bistable_dl.results.comparison import INCOMPLETE, UNEQUAL, Entry, headline_rows, run_marks
+from bistable_dl.results.comparison.leaderboards import (
+    INCOMPLETE,
+    UNEQUAL,
+    Entry,
+    headline_rows,
+    run_marks,
+)
 from bistable_dl.results.run import Run, open_run
 from bistable_dl.results.scores import mean_interval, score_by
 

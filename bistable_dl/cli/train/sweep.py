@@ -8,17 +8,17 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from bistable_dl.atomic import write_text
-from bistable_dl.cli import summary
-from bistable_dl.cli.composition import Composer, Sweep
-from bistable_dl.cli.config import build_evaluation, build_outputs, folder, load_trials
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.hashing import digest
+from bistable_dl.cli.config.composition import Composer, Sweep
+from bistable_dl.cli.config.objects import build_evaluation, build_outputs, folder, load_trials
 from bistable_dl.cli.console import say
-from bistable_dl.cli.job import Job, export_path, run_job, stage_bars
-from bistable_dl.cli.launch import launch, uses_launcher
+from bistable_dl.cli.train import summary
+from bistable_dl.cli.train.job import Job, export_path, run_job, stage_bars
+from bistable_dl.cli.train.launch import launch, uses_launcher
 from bistable_dl.errors import InputError, listing
 from bistable_dl.evaluation.runner import Evaluation, Failure
 from bistable_dl.evaluation.workers import Workers
-from bistable_dl.hashing import digest
 
 Checked = list[tuple[Job, Evaluation]]
 

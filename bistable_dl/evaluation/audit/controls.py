@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bistable_dl._cache.hashing import derive_seed
+from bistable_dl._viz.text import counted, percent
 from bistable_dl.errors import InputError, listing
-from bistable_dl.evaluation import audit_leaks as leaks
-from bistable_dl.evaluation import audit_variants as variants
-from bistable_dl.evaluation.audit_findings import (
+from bistable_dl.evaluation.audit import leaks, variants
+from bistable_dl.evaluation.audit.findings import (
     DOUBT,
     Finding,
     NotApplicableError,
@@ -23,13 +24,11 @@ from bistable_dl.evaluation.audit_findings import (
     Status,
     chance_rate,
 )
-from bistable_dl.evaluation.audit_fits import CrossValidation, headline_folds
-from bistable_dl.evaluation.audit_occlusion import Occlusion
+from bistable_dl.evaluation.audit.fits import CrossValidation, headline_folds
+from bistable_dl.evaluation.audit.occlusion import Occlusion
 from bistable_dl.evaluation.runner import Evaluation, StageProgress
 from bistable_dl.evaluation.workers import Workers
-from bistable_dl.hashing import derive_seed
-from bistable_dl.results.statistics import ALPHA
-from bistable_dl.results.text import counted, percent
+from bistable_dl.stats import ALPHA
 from bistable_dl.training.decoder import Decoder
 from bistable_dl.trials import Progress, Trials
 

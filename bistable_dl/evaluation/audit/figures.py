@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bistable_dl._viz.chart import COLOURS, INK, MUTED, Chart
+from bistable_dl._viz.text import shortened
 from bistable_dl.io.channels import channel_positions
-from bistable_dl.results.chart import COLOURS, INK, MUTED, Chart
-from bistable_dl.results.text import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bistable_dl.results.statistics import ALPHA, effective_count, guessing_threshold
-from bistable_dl.results.text import counted, percent, spoken
+from bistable_dl._viz.text import counted, percent, spoken
+from bistable_dl.stats import ALPHA, effective_count, guessing_threshold
 
 # An audit makes several tests, and folds share training trials, which widens the spread of
 # chance scores. At the usual 5 % most clean studies would get a warning of some kind.

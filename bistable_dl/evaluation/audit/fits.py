@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.atomic import write_text
-from bistable_dl.evaluation.audit_occlusion import Occlusion
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.hashing import derive_seed
+from bistable_dl.evaluation.audit.occlusion import Occlusion
 from bistable_dl.evaluation.fitting import checked_probabilities, fit_fold
-from bistable_dl.evaluation.folds import Fold, Protocol
+from bistable_dl.evaluation.protocols.base import Fold, Protocol
 from bistable_dl.evaluation.workers import Workers
-from bistable_dl.hashing import derive_seed
 from bistable_dl.results.store import Store
 from bistable_dl.training.decoder import Decoder
 from bistable_dl.trials import Progress, Trials

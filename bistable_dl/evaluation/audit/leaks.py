@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from bistable_dl.evaluation import splits
-from bistable_dl.evaluation.audit_findings import NotApplicableError, Score
-from bistable_dl.evaluation.folds import Fold
+from bistable_dl.evaluation.audit.findings import NotApplicableError, Score
+from bistable_dl.evaluation.protocols import rows as splits
+from bistable_dl.evaluation.protocols.base import Fold
 from bistable_dl.trials import Trials
 
 Pairs = NDArray[np.intp]

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.evaluation import splits
 from bistable_dl.evaluation.fitting import checked_probabilities
-from bistable_dl.evaluation.splits import Rows
+from bistable_dl.evaluation.protocols import rows as splits
+from bistable_dl.evaluation.protocols.rows import Rows
 from bistable_dl.io.channels import channel_positions
 from bistable_dl.results.scores import mean_interval
 from bistable_dl.training.decoder import FittedDecoder

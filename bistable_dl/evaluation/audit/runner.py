@@ -15,19 +15,19 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import yaml
 
-from bistable_dl.atomic import atomic_path, write_text
+from bistable_dl._cache.atomic import atomic_path, write_text
+from bistable_dl._cache.csvfile import read_csv, write_csv
+from bistable_dl._cache.hashing import plain
+from bistable_dl._viz.chart import Chart
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.evaluation.audit_controls import CONTROLS, Controls
-from bistable_dl.evaluation.audit_figures import channel_chart, window_chart
-from bistable_dl.evaluation.audit_findings import Finding, NotApplicableError, Status, conclusion
-from bistable_dl.evaluation.folds import Protocol
+from bistable_dl.evaluation.audit.controls import CONTROLS, Controls
+from bistable_dl.evaluation.audit.figures import channel_chart, window_chart
+from bistable_dl.evaluation.audit.findings import Finding, NotApplicableError, Status, conclusion
+from bistable_dl.evaluation.protocols.base import Protocol
 from bistable_dl.evaluation.runner import Evaluation, Failure, StageProgress, is_disk_full
 from bistable_dl.evaluation.workers import Workers
-from bistable_dl.hashing import plain
-from bistable_dl.results.chart import Chart
-from bistable_dl.results.comparison import MARKS, SIMULATED, TEST_SIGNALS
-from bistable_dl.results.csvfile import read_csv, write_csv
-from bistable_dl.results.page import write_page
+from bistable_dl.results.comparison.leaderboards import MARKS, SIMULATED, TEST_SIGNALS
+from bistable_dl.results.report.page import write_page
 from bistable_dl.training.decoder import Decoder
 from bistable_dl.trials import Trials
 

@@ -15,8 +15,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError
-from bistable_dl.evaluation import splits
-from bistable_dl.evaluation.audit_findings import NotApplicableError
+from bistable_dl.evaluation.audit.findings import NotApplicableError
+from bistable_dl.evaluation.protocols import rows as splits
 from bistable_dl.io.channel_names import standard_name
 from bistable_dl.io.channels import REGIONS, channel_positions, resolve_channels
 from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder

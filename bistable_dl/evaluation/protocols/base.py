@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from bistable_dl._cache.hashing import derive_seed, plain
 from bistable_dl.errors import InputError, check_choice, check_number, listing
-from bistable_dl.evaluation import splits
-from bistable_dl.evaluation.splits import Rows
-from bistable_dl.hashing import derive_seed, plain
+from bistable_dl.evaluation.protocols import rows as splits
+from bistable_dl.evaluation.protocols.rows import Rows
 from bistable_dl.trials import natural_key
 
 Tags = dict[str, str | int]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError, check_choice, check_number, listing
-from bistable_dl.evaluation import splits
-from bistable_dl.evaluation.folds import Fold as Fold
-from bistable_dl.evaluation.folds import Protocol as Protocol
-from bistable_dl.evaluation.folds import Split
-from bistable_dl.evaluation.splits import Rows
+from bistable_dl.evaluation.protocols import rows as splits
+from bistable_dl.evaluation.protocols.base import Fold as Fold
+from bistable_dl.evaluation.protocols.base import Protocol as Protocol
+from bistable_dl.evaluation.protocols.base import Split
+from bistable_dl.evaluation.protocols.rows import Rows
 
 
 def _all(table: pd.DataFrame) -> Rows:

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError
-from bistable_dl.io import columns
-from bistable_dl.io.cells import as_text
-from bistable_dl.io.log_files import own_rows
-from bistable_dl.io.logs import EVENT_COLUMNS, UNNAMED, Log, add_log
+from bistable_dl.io.events.log_files import own_rows
+from bistable_dl.io.events.logs import EVENT_COLUMNS, UNNAMED, Log, add_log
+from bistable_dl.io.events.triggers import trigger_events
 from bistable_dl.io.opened import Opened, Signals
 from bistable_dl.io.recording import ReadOptions, Source, several
-from bistable_dl.io.tables import read_table
-from bistable_dl.io.triggers import trigger_events
+from bistable_dl.io.tabular import column_roles
+from bistable_dl.io.tabular.reader import read_table
+from bistable_dl.io.tabular.values import as_text
 
 # Where EEGLAB, BrainVision and MNE joined stretches that were not recorded in one go.
 _SEAM = re.compile(r"boundary|new segment/.*|edge boundary|bad boundary", re.IGNORECASE)
@@ -117,7 +117,7 @@ def _relabel(events: pd.DataFrame, given: str | int) -> pd.DataFrame:
     extras = [name for name in events if name not in EVENT_COLUMNS]
     if isinstance(given, int) and 1 <= given <= len(extras):
         given = extras[given - 1]
-    column = columns.choose_column(extras, given, (), "data.label_column", "the file's events")
+    column = column_roles.choose_column(extras, given, (), "data.label_column", "the file's events")
     names = events[column].map(as_text).replace("", UNNAMED)
     return events.assign(event=names.where(~_is_span(events), events["event"]))
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import pandas as pd
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io import columns
-from bistable_dl.io.cells import as_text
 from bistable_dl.io.identifiers import bare_stem, is_hidden, same_id, stem_of
 from bistable_dl.io.recording import ReadOptions, Source
+from bistable_dl.io.tabular import column_roles
+from bistable_dl.io.tabular.values import as_text
 
 
 def find_log(pattern: str, path: Path, root: Path, source: Source, alone: bool) -> Path:
@@ -67,13 +67,13 @@ def own_rows(
     table: pd.DataFrame, path: Path, source: Source, options: ReadOptions, notes: list[str]
 ) -> pd.DataFrame:
     """Keep the rows of the source's subject, session and run, where the log has several."""
-    subject = columns.choose_column(
-        table, options.subject_column, columns.SUBJECT, "data.subject_column", path
+    subject = column_roles.choose_column(
+        table, options.subject_column, column_roles.SUBJECT, "data.subject_column", path
     )
     filters = [
         (subject, source.subject),
-        (next(iter(columns.columns_like(table, columns.SESSION)), None), source.session),
-        (next(iter(columns.columns_like(table, columns.RUN)), None), source.run),
+        (next(iter(column_roles.columns_like(table, column_roles.SESSION)), None), source.session),
+        (next(iter(column_roles.columns_like(table, column_roles.RUN)), None), source.run),
     ]
     for column, wanted in filters:
         if column is None or not wanted:

@@ -12,13 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io import columns
-from bistable_dl.io.cells import as_text
-from bistable_dl.io.event_names import aliases, named, spelling
-from bistable_dl.io.log_alignment import Matches, align_by_codes, align_by_times
+from bistable_dl.io.events.log_alignment import Matches, align_by_codes, align_by_times
+from bistable_dl.io.events.names import aliases, named, spelling
 from bistable_dl.io.opened import SettingNeededError
 from bistable_dl.io.recording import ReadOptions, several
-from bistable_dl.io.tables import numbers
+from bistable_dl.io.tabular import column_roles
+from bistable_dl.io.tabular.reader import numbers
+from bistable_dl.io.tabular.values import as_text
 
 EVENT_COLUMNS = ["onset", "duration", "event"]
 UNNAMED = "n/a"
@@ -37,12 +37,12 @@ class Log:
 
     def column(self, key: str, role: Any) -> str | None:
         given = getattr(self.options, key)
-        return columns.choose_column(self.table, given, role, f"data.{key}", self.path)
+        return column_roles.choose_column(self.table, given, role, f"data.{key}", self.path)
 
     def seconds(self, column: str) -> NDArray[np.float64]:
         """Return a column of times in seconds, by the unit in its name or the user's."""
-        stated, given = columns.time_unit_of(column), self.options.time_unit
-        is_onset = column == self.column("time_column", columns.TIME)
+        stated, given = column_roles.time_unit_of(column), self.options.time_unit
+        is_onset = column == self.column("time_column", column_roles.TIME)
         unit = (given or stated if is_onset else stated or given) or "s"
         per_second = {"s": 1.0, "ms": 1e3, "us": 1e6, "samples": self.sfreq}[unit]
         return numbers(self.table, column, self.path, times=True) / per_second
@@ -53,23 +53,23 @@ class Log:
     def extras(self) -> pd.DataFrame:
         """Return the columns that events carry along, with a reaction time in seconds."""
         extras = self.table.rename(columns={name: f"log_{name}" for name in EVENT_COLUMNS})
-        for name in columns.columns_like(self.table, columns.REACTION_TIME)[:1]:
+        for name in column_roles.columns_like(self.table, column_roles.REACTION_TIME)[:1]:
             if pd.api.types.is_numeric_dtype(extras[name]):
                 seconds = self.seconds(name)
                 if (seconds > 100).sum() > np.isfinite(seconds).sum() / 2:
                     self.notes.append(f"The log's {name} looks like ms. If so, call it {name}_ms.")
                 extras[name] = seconds
-                if columns.time_unit_of(name) and "reaction_time" not in extras:
+                if column_roles.time_unit_of(name) and "reaction_time" not in extras:
                     extras = extras.rename(columns={name: "reaction_time"})
         # PsychoPy names it after its component, as in key_resp.rt.
         timed = [name for name in extras if name.endswith(".rt")]
-        if len(timed) == 1 and not columns.columns_like(extras, columns.REACTION_TIME):
+        if len(timed) == 1 and not column_roles.columns_like(extras, column_roles.REACTION_TIME):
             extras["reaction_time"] = extras[timed[0]]
         return extras.reset_index(drop=True)
 
     def timed_events(self) -> pd.DataFrame:
         """Return an event for each row that has a time. Times are not checked here."""
-        time = self.column("time_column", columns.TIME)
+        time = self.column("time_column", column_roles.TIME)
         if time is None:
             raise InputError(
                 f"{self.path} has no column of times among {listing(self.table, 40)}. Name it in "
@@ -77,14 +77,14 @@ class Log:
             )
         filled = [name for name in self.table if self.table[name].notna().any()]
         label = self.options.label_column
-        label = columns.choose_column(
+        label = column_roles.choose_column(
             filled if label is None else self.table,
             label,
-            columns.LABEL,
+            column_roles.LABEL,
             "data.label_column",
             self.path,
         )
-        duration = next(iter(columns.columns_like(self.table, columns.DURATION)), None)
+        duration = next(iter(column_roles.columns_like(self.table, column_roles.DURATION)), None)
         events = pd.DataFrame(
             {
                 "onset": self.seconds(time),
@@ -128,14 +128,14 @@ def add_log(events: pd.DataFrame, log: Log, epoched: bool = False) -> pd.DataFra
     log.table = log.table.assign(log_row=np.arange(1, len(log.table) + 1))
     if not epoched and (block := block_column(log)):
         return _add_blocks(events, log, block)
-    code = log.column("code_column", columns.CODE)
+    code = log.column("code_column", column_roles.CODE)
     if (
         code
         and log.options.code_column is None
         and not named(events["event"], log.names(code)).any()
     ):
         code = None
-    time = log.column("time_column", columns.TIME)
+    time = log.column("time_column", column_roles.TIME)
     if epoched or code or not time or log.options.log_events is not None:
         # The onsets of epochs are often nominal, so their intervals prove nothing.
         return _add_aligned(events, log, code, None if epoched else time, epoched)
@@ -254,8 +254,8 @@ def _add_aligned(
 
 def block_column(log: Log) -> str | None:
     """Return the column of blocks, if the log's times start again in each."""
-    block = log.column("block_column", columns.BLOCK)
-    time = log.column("time_column", columns.TIME)
+    block = log.column("block_column", column_roles.BLOCK)
+    time = log.column("time_column", column_roles.TIME)
     if log.options.block_column is not None or not block or not time:
         return block if log.options.block_column is not None else None
     times = pd.Series(log.seconds(time))

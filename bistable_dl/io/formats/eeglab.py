@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError
-from bistable_dl.io.cells import as_text, column_name
 from bistable_dl.io.formats import matfile
 from bistable_dl.io.opened import Opened, check_fits, false_claim
 from bistable_dl.io.recording import ReadOptions
+from bistable_dl.io.tabular.values import as_text, column_name
 
 _FIELDS = ["EEG", "nbchan", "pnts", "trials", "srate", "xmin", "event", "datfile"]
 _BOOKKEEPING = ["type", "latency", "duration", "urevent", "epoch", "event", "onset"]

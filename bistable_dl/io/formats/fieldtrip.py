@@ -11,12 +11,12 @@ from mne.io.constants import FIFF
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError
-from bistable_dl.io.cells import as_text
 from bistable_dl.io.channel_names import meg_type_from_name, standard_name
 from bistable_dl.io.channels import HELMET_LIFT
 from bistable_dl.io.formats.matfile import elements, records, scalar
 from bistable_dl.io.opened import Opened
 from bistable_dl.io.recording import ReadOptions
+from bistable_dl.io.tabular.values import as_text
 
 _TYPES = {
     **dict.fromkeys(("megmag", "meggrad", "megaxial", "meg"), "mag"),

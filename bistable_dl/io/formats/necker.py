@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError
-from bistable_dl.io.cells import as_text
 from bistable_dl.io.formats import matfile
 from bistable_dl.io.opened import Opened, while_unchanged
+from bistable_dl.io.tabular.values import as_text
 from bistable_dl.trials import natural_key
 
 FIELDS = frozenset({"trial", "Ambiguity", "ReactionTime", "Button"})

@@ -12,12 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io import columns, table_layout
-from bistable_dl.io.cells import as_text, is_number
 from bistable_dl.io.channel_names import electrode_names, meg_type_from_name, standard_name
 from bistable_dl.io.opened import Clock, Opened
 from bistable_dl.io.recording import ReadOptions, several
-from bistable_dl.io.tables import numbers, read_table
+from bistable_dl.io.tabular import column_roles
+from bistable_dl.io.tabular import layout as table_layout
+from bistable_dl.io.tabular.reader import numbers, read_table
+from bistable_dl.io.tabular.values import as_text, is_number
 from bistable_dl.io.units import parse_unit
 
 # A table with fewer rows is a log or a list, unless it is named by itself.
@@ -47,7 +48,7 @@ def _head(path: Path) -> tuple[list[str], list[list[str]]]:
 
 
 def _electrodes(names: list[str]) -> int:
-    bare = (standard_name(columns.split_unit(name)[0]) for name in names)
+    bare = (standard_name(column_roles.split_unit(name)[0]) for name in names)
     return sum(name.lower() in electrode_names() or bool(meg_type_from_name(name)) for name in bare)
 
 
@@ -62,9 +63,9 @@ def holds_signals(path: Path) -> bool:
     names, rows = _head(path)
     if _electrodes(names) > 1:
         return bool(rows)
-    if len(rows) < LEAST_ROWS or columns.columns_like(names, columns.ONLY_IN_LOGS):
+    if len(rows) < LEAST_ROWS or column_roles.columns_like(names, column_roles.ONLY_IN_LOGS):
         return False
-    unknown = [i for i, name in enumerate(names) if not columns.is_known_column(name)]
+    unknown = [i for i, name in enumerate(names) if not column_roles.is_known_column(name)]
     cells = [
         row[i] for row in rows for i in (unknown if names else range(len(row))) if i < len(row)
     ]
@@ -77,14 +78,16 @@ def open_text(path: Path, options: ReadOptions, part: int | None) -> Opened:
     if len(table) < 2:
         raise InputError(f"{path} has {len(table)} rows. Signals need a row for each sample.")
     markers = [
-        columns.choose_column(table, name, columns.MARKER, "data.event_channel", path)
+        column_roles.choose_column(table, name, column_roles.MARKER, "data.event_channel", path)
         for name in several(options.event_channel) or [None]
     ]
     # With a log, the settings for times describe the log.
     own = ReadOptions() if options.log else options
     clocks = [name for name in table if name not in markers]
-    time = own.time_column or next(iter(columns.columns_like(clocks, columns.TIME[1:3])), None)
-    time = columns.choose_column(table, time, (), "data.time_column", path)
+    time = own.time_column or next(
+        iter(column_roles.columns_like(clocks, column_roles.TIME[1:3])), None
+    )
+    time = column_roles.choose_column(table, time, (), "data.time_column", path)
     sfreq, clock = _timing(table, path, time, options.sfreq, own.time_unit)
 
     channels, types, scales, marked, ignored = {}, [], [], [], []
@@ -95,7 +98,7 @@ def open_text(path: Path, options: ReadOptions, part: int | None) -> Opened:
         elif name not in markers and (worded or _is_bookkeeping(table[name])):
             ignored.append(name)
         else:
-            bare, unit = (name, None) if name in markers else columns.split_unit(name)
+            bare, unit = (name, None) if name in markers else column_roles.split_unit(name)
             scales.append((parse_unit(unit or "V") or ("V", 1.0))[1])
             channels[bare if bare not in channels else name] = numbers(table, name, path)
             types.append("stim" if name in markers else meg_type_from_name(standard_name(bare)))
@@ -127,7 +130,7 @@ def _is_bookkeeping(column: pd.Series) -> bool:
     name = str(column.name)
     if _COUNTER.fullmatch(name) and pd.api.types.is_numeric_dtype(column):
         return bool(np.mean(np.diff(column) == 1) > 0.9)
-    return columns.is_known_column(name) or (column.isna().all() and not _electrodes([name]))
+    return column_roles.is_known_column(name) or (column.isna().all() and not _electrodes([name]))
 
 
 def _worded_markers(column: pd.Series, sfreq: float, clock: Clock | None) -> pd.DataFrame:
@@ -161,7 +164,7 @@ def _timing(
         )
     gaps = steps > 1.5 * usual + 10 * np.percentile(np.abs(steps - usual), 95)
     step = float(steps[~gaps].mean())
-    unit = unit or columns.time_unit_of(time)
+    unit = unit or column_roles.time_unit_of(time)
     sfreq = given or {"ms": 1e3, "us": 1e6}.get(unit or "s", 1.0) / step
     if given is None and (sfreq < 10 or unit == "samples"):
         raise InputError(

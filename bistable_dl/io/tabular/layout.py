@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.cells import MISSING, clean, column_name, is_number
-from bistable_dl.io.columns import TIME, columns_like, is_known_column, split_unit
 from bistable_dl.io.opened import check_fits
+from bistable_dl.io.tabular.column_roles import TIME, columns_like, is_known_column, split_unit
+from bistable_dl.io.tabular.values import MISSING, clean, column_name, is_number
 
 Row = tuple[int, list[str]]
 """A row's number in its file, from 1, and its cells."""

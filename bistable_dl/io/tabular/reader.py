@@ -12,10 +12,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io import cells, table_layout
 from bistable_dl.io.opened import check_fits
 from bistable_dl.io.recording import ReadOptions
-from bistable_dl.io.table_layout import Layout, Row
+from bistable_dl.io.tabular import layout as table_layout
+from bistable_dl.io.tabular import values as cells
+from bistable_dl.io.tabular.layout import Layout, Row
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 # Above this size, a plain table of numbers is worth handing to pandas' parser.

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from bistable_dl.models import eegnet_kernels as kernels
-from bistable_dl.optim.kernel_cache import compiled
-from bistable_dl.optim.kernel_simd import LANES
+from bistable_dl._jit.cache import compiled
+from bistable_dl._jit.simd import LANES
+from bistable_dl.models.eegnet_fast import kernels
 
 _entries: dict[Callable[..., None], Callable[..., None]] = {}
 

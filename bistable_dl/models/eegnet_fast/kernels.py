@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from bistable_dl.optim.kernel_simd import LANES, Pointer, at, fma, kernel, load, splat, store, total
+from bistable_dl._jit.simd import LANES, Pointer, at, fma, kernel, load, splat, store, total
 
 TILE = 8 * LANES
 """Outputs of a filter that are summed at once: eight vectors keep both FMA units busy."""

@@ -122,9 +122,9 @@ class FastEEGNet(nn.Module):
     def _filter(self, x: Tensor, taps: Tensor) -> Tensor:
         n_taps = taps.shape[1]
         if n_taps <= _MOST_KERNEL_TAPS and self._fuses(x):
-            from bistable_dl.models import eegnet_fused
+            from bistable_dl.models.eegnet_fast import functions
 
-            return eegnet_fused.filter_channels(x, taps)
+            return functions.filter_channels(x, taps)
         if n_taps > _MOST_CONVOLUTION_TAPS:
             return _filter_by_fft(x, taps)
         return functional.conv1d(x, taps[:, None], padding=n_taps // 2, groups=len(taps))
@@ -132,9 +132,9 @@ class FastEEGNet(nn.Module):
     def _activate(self, x: Tensor, norm: nn.Module, pool: int) -> Tensor:
         # Another kind of norm is there if Lightning has made it synchronised.
         if self._fuses(x) and type(norm) is nn.BatchNorm1d and norm.training:
-            from bistable_dl.models import eegnet_fused
+            from bistable_dl.models.eegnet_fast import functions
 
-            x = eegnet_fused.activate(x, norm, pool)
+            x = functions.activate(x, norm, pool)
         else:
             x = functional.avg_pool1d(functional.elu(norm(x)), pool)
         return _dropout(x, self.drop_prob) if self.training and self.drop_prob else x

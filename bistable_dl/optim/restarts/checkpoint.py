@@ -10,9 +10,9 @@ from typing import Any
 import safetensors.torch
 import torch
 
-from bistable_dl.atomic import atomic_path
-from bistable_dl.hashing import digest
-from bistable_dl.optim.outcome import Finished, Problem
+from bistable_dl._cache.atomic import atomic_path
+from bistable_dl._cache.hashing import digest
+from bistable_dl.optim.restarts.outcome import Finished, Problem
 
 _VERSION = 3
 """Raise this whenever the same settings would lead to other weights."""

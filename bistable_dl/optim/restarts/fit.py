@@ -12,12 +12,12 @@ from torch import Tensor
 
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.models.rms import RMSMLP
-from bistable_dl.optim import batched
-from bistable_dl.optim.checkpoint import Checkpoints
-from bistable_dl.optim.coordinates import Coordinates, Moments
 from bistable_dl.optim.options import ENGINES, INITS, SELECTIONS, StepOptions
-from bistable_dl.optim.outcome import Examples, Finished, Problem, RestartFit
-from bistable_dl.optim.starts import starter
+from bistable_dl.optim.restarts import torch_engine
+from bistable_dl.optim.restarts.checkpoint import Checkpoints
+from bistable_dl.optim.restarts.coordinates import Coordinates, Moments
+from bistable_dl.optim.restarts.outcome import Examples, Finished, Problem, RestartFit
+from bistable_dl.optim.restarts.starts import starter
 
 Values = Tensor | ArrayLike
 
@@ -167,10 +167,10 @@ def _choose_engine(engine: str, like: Tensor) -> str:
 
 def _engine(name: str) -> Callable[..., Generator[Finished, None, None]]:
     if name == "torch":
-        return batched.run
-    from bistable_dl.optim import fused  # Only now is numba worth its import.
+        return torch_engine.run
+    from bistable_dl.optim.restarts.numba_engine import driver
 
-    return fused.run
+    return driver.run
 
 
 def _examples(model: RMSMLP, name: str, x: Values, targets: Values) -> Examples:

@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from bistable_dl.optim.coordinates import Coordinates
 from bistable_dl.optim.flat import assign
 from bistable_dl.optim.options import FIRST_DAMPING, StepOptions
+from bistable_dl.optim.restarts.coordinates import Coordinates
 
 Model = TypeVar("Model", bound=nn.Module)
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bistable_dl.optim.coordinates import Array, Moments
+from bistable_dl.optim.restarts.coordinates import Array, Moments
 
 _INPUT_GAIN = 2.0
 """Deviation over the training samples of what enters a unit of the first layer."""

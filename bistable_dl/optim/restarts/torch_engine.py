@@ -10,10 +10,10 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from bistable_dl.optim.coordinates import Array
-from bistable_dl.optim.jacobian import Architecture, outputs, outputs_and_jacobian
 from bistable_dl.optim.options import MAX_DAMPING, MIN_DAMPING
-from bistable_dl.optim.outcome import Examples, Finished, Problem
+from bistable_dl.optim.restarts.coordinates import Array
+from bistable_dl.optim.restarts.jacobian import Architecture, outputs, outputs_and_jacobian
+from bistable_dl.optim.restarts.outcome import Examples, Finished, Problem
 from bistable_dl.optim.steps import Linearised, damped_step, linearise, next_damping, times
 
 

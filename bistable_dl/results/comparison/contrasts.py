@@ -7,9 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from bistable_dl.hashing import digest
-from bistable_dl.results import naming, statistics
-from bistable_dl.results.comparison import Board, Entry, grouped, mark_columns, origin
+from bistable_dl import stats
+from bistable_dl._cache.hashing import digest
+from bistable_dl.results.comparison import naming
+from bistable_dl.results.comparison.leaderboards import Board, Entry, grouped, mark_columns, origin
 from bistable_dl.results.scores import mean_interval
 from bistable_dl.trials import natural_key
 
@@ -34,9 +35,9 @@ def _paired(a: Entry, b: Entry) -> pd.DataFrame:
 
 
 def _adjusted(family: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    adjusted = statistics.holm([row["p_value"] for row in family])
+    adjusted = stats.holm([row["p_value"] for row in family])
     return [
-        row | {"p_holm": p, "significant": bool(p <= statistics.ALPHA)}
+        row | {"p_holm": p, "significant": bool(p <= stats.ALPHA)}
         for row, p in zip(family, adjusted, strict=True)
     ]
 
@@ -53,10 +54,10 @@ def _contrast(a: Entry, b: Entry, test: str) -> dict[str, Any]:
         "mean_a": scores["a"].mean(),
         "mean_b": scores["b"].mean(),
         **dict(zip(("difference", "ci_low", "ci_high"), mean_interval(differences), strict=True)),
-        "effect_size": statistics.effect_size(differences),
+        "effect_size": stats.effect_size(differences),
         "a_wins": int((differences > 1e-9).sum()),
         "b_wins": int((differences < -1e-9).sum()),
-        "p_value": statistics.paired_p_value(differences, test),
+        "p_value": stats.paired_p_value(differences, test),
         **mark_columns(a.marks + b.marks),
     }
 
@@ -127,9 +128,9 @@ def _pool(boards: Sequence[Board], test: str) -> list[dict[str, Any]]:
                     marks += [mark for a, b in rivals[pair] for mark in a.marks + b.marks]
         if len(found) < 2:
             continue
-        pooled = statistics.meta_analysis(list(found.values()), test)
+        pooled = stats.meta_analysis(list(found.values()), test)
         if pooled.difference < 0:
-            pair, pooled = pair[::-1], statistics.meta_analysis([-x for x in found.values()], test)
+            pair, pooled = pair[::-1], stats.meta_analysis([-x for x in found.values()], test)
         rows.append(
             {"protocol": boards[0].protocol, "a": names[pair[0]], "b": names[pair[1]]}
             | {"metric": boards[0].metric, "test": test, "data_sets": len(found)}

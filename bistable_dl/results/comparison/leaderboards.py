@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from bistable_dl._cache.hashing import digest
 from bistable_dl.errors import check_choice
-from bistable_dl.hashing import digest
-from bistable_dl.results import naming
+from bistable_dl.results.comparison import naming
 from bistable_dl.results.run import Run
 from bistable_dl.results.scores import METRICS, chance_threshold, mean_interval, score_by
-from bistable_dl.results.statistics import effective_count
+from bistable_dl.stats import effective_count
 from bistable_dl.trials import natural_key
 
 RANKING_METRICS = ("accuracy", "balanced_accuracy", "roc_auc")

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bistable_dl.results.text import setting
+from bistable_dl._viz.text import setting
 
 GROUPS = ("data", "protocol", "model", "optimizer", "search", "trainer")
 DECODER_GROUPS = ("model", "optimizer", "search", "trainer")

@@ -10,17 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bistable_dl.atomic import write_text
-from bistable_dl.errors import InputError, check_choice
-from bistable_dl.results import drawing
-from bistable_dl.results.cells import Cell, score_cells
-from bistable_dl.results.chart import Chart
-from bistable_dl.results.comparison import INCOMPLETE, mark_columns, run_marks
-from bistable_dl.results.csvfile import write_csv
-from bistable_dl.results.run import Run
-from bistable_dl.results.scores import METRICS
-from bistable_dl.results.table import Table
-from bistable_dl.results.text import (
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.csvfile import write_csv
+from bistable_dl._viz import drawing
+from bistable_dl._viz.chart import Chart
+from bistable_dl._viz.text import (
     MISSING,
     capitalised,
     metric_name,
@@ -29,6 +23,12 @@ from bistable_dl.results.text import (
     setting,
     spoken,
 )
+from bistable_dl._viz.text_table import Table
+from bistable_dl.errors import InputError, check_choice
+from bistable_dl.results.comparison.leaderboards import INCOMPLETE, mark_columns, run_marks
+from bistable_dl.results.outputs.breakdown import Cell, score_cells
+from bistable_dl.results.run import Run
+from bistable_dl.results.scores import METRICS
 from bistable_dl.trials import Trials, natural_key
 
 if TYPE_CHECKING:

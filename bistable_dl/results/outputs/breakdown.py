@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bistable_dl._cache.hashing import plain
+from bistable_dl._viz.text import MISSING, setting
 from bistable_dl.errors import InputError, listing, suggestion
-from bistable_dl.hashing import plain
-from bistable_dl.results import naming
-from bistable_dl.results.comparison import distinct_runs, grouped, seeds_to_score
+from bistable_dl.results.comparison import naming
+from bistable_dl.results.comparison.leaderboards import distinct_runs, grouped, seeds_to_score
 from bistable_dl.results.run import Run
 from bistable_dl.results.scores import chance_threshold, mean_interval, score_by
-from bistable_dl.results.statistics import effective_count
-from bistable_dl.results.text import MISSING, setting
+from bistable_dl.stats import effective_count
 from bistable_dl.trials import natural_key
 
 

@@ -14,20 +14,21 @@ from urllib.parse import quote
 import pandas as pd
 import yaml
 
-from bistable_dl.atomic import write_text
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.csvfile import write_csv
+from bistable_dl._viz.chart import Chart
+from bistable_dl._viz.text import file_stem, latex
+from bistable_dl._viz.text_table import Table
 from bistable_dl.errors import InputError, check_choice
-from bistable_dl.results import comparison, contrasts, naming, tables
-from bistable_dl.results.chart import Chart
-from bistable_dl.results.comparison import Board, Entry
-from bistable_dl.results.csvfile import write_csv
-from bistable_dl.results.findings import findings
-from bistable_dl.results.methods import methods_paragraph
-from bistable_dl.results.page import write_page
-from bistable_dl.results.plots import board_charts
+from bistable_dl.results.comparison import contrasts, leaderboards, naming
+from bistable_dl.results.comparison.leaderboards import Board, Entry
+from bistable_dl.results.report import tables
+from bistable_dl.results.report.findings import findings
+from bistable_dl.results.report.methods import methods_paragraph
+from bistable_dl.results.report.page import write_page
+from bistable_dl.results.report.plots import board_charts
 from bistable_dl.results.run import Run, open_run
-from bistable_dl.results.statistics import TESTS
-from bistable_dl.results.table import Table
-from bistable_dl.results.text import file_stem, latex
+from bistable_dl.stats import TESTS
 from bistable_dl.trials import Progress
 
 PAGE, FILES = "report.html", "report"
@@ -84,7 +85,7 @@ class Section:
             f"{', '.join(str(failure['fold']) for failure in alike)}: {alike[0]['error']}"
             for entry in self.board.entries
             for run in entry.runs
-            for alike in comparison.grouped(run.record["failures"], lambda f: f["error"])
+            for alike in leaderboards.grouped(run.record["failures"], lambda f: f["error"])
         ]
 
     @cached_property
@@ -113,7 +114,7 @@ class Report:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        return comparison.summary_table(self.boards)
+        return leaderboards.summary_table(self.boards)
 
     @cached_property
     def comparisons(self) -> pd.DataFrame:
@@ -161,7 +162,7 @@ class Report:
             single=single,
             configuration=_configuration(single) if single else "",
             n_configurations=len(entries),
-            marks={mark: meaning for mark, meaning in comparison.MARKS.items() if mark in marks},
+            marks={mark: meaning for mark, meaning in leaderboards.MARKS.items() if mark in marks},
             meta=tables.meta_analysis_table(meta, _MOST_PAIRS) if len(meta) else None,
             link=link,
             is_finite=math.isfinite,
@@ -177,7 +178,7 @@ class Report:
 
     def _write_files(self, folder: Path) -> Iterator[Path]:
         frames = {
-            "subjects.csv": comparison.subject_table(self.boards),
+            "subjects.csv": leaderboards.subject_table(self.boards),
             "dropped.csv": tables.dropped_trials(self.boards),
             "meta_analysis.csv": self.meta_analysis,
         }
@@ -249,7 +250,7 @@ def compare(
     found, unread = _readable_runs(Path(runs)) if isinstance(runs, Path | str) else (runs, [])
     if not found:
         raise InputError("There are no runs to compare.")
-    return Report(comparison.leaderboards(found, metric), test, unread)
+    return Report(leaderboards.leaderboards(found, metric), test, unread)
 
 
 def write_run_report(run: Run) -> Path:

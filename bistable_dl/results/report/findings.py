@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bistable_dl.results.comparison import Board, Entry, headline_rows
-from bistable_dl.results.statistics import ALPHA
-from bistable_dl.results.text import counted, interval, metric_name, percent, spoken
+from bistable_dl._viz.text import counted, interval, metric_name, percent, spoken
+from bistable_dl.results.comparison.leaderboards import Board, Entry, headline_rows
+from bistable_dl.stats import ALPHA
 
 
 def _some(names: list[str], most: int = 3) -> str:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from bistable_dl.results import naming
-from bistable_dl.results.comparison import Board, Entry, grouped
-from bistable_dl.results.tables import TEST_NAMES
-from bistable_dl.results.text import capitalised, counted, metric_name, setting, spoken
+from bistable_dl._viz.text import capitalised, counted, metric_name, setting, spoken
+from bistable_dl.results.comparison import naming
+from bistable_dl.results.comparison.leaderboards import Board, Entry, grouped
+from bistable_dl.results.report.tables import TEST_NAMES
 from bistable_dl.trials import natural_key
 
 _MODELS = {

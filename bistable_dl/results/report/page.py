@@ -8,9 +8,9 @@ from typing import Any
 import jinja2
 
 from bistable_dl import __version__
-from bistable_dl.atomic import write_text
-from bistable_dl.results import text
-from bistable_dl.results.chart import Chart
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._viz import text
+from bistable_dl._viz.chart import Chart
 
 
 def _data_address(chart: Chart) -> str:

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bistable_dl.results import drawing, naming
-from bistable_dl.results.accuracy_table import AccuracyTable
-from bistable_dl.results.cells import score_cells
-from bistable_dl.results.chart import COLOURS, MUTED, Chart, look
-from bistable_dl.results.comparison import Board, Entry, grouped, run_marks
+from bistable_dl._viz import drawing
+from bistable_dl._viz.chart import COLOURS, MUTED, Chart, look
+from bistable_dl._viz.text import capitalised, metric_name, printable, setting, shortened
+from bistable_dl.results.comparison import naming
+from bistable_dl.results.comparison.leaderboards import Board, Entry, grouped, run_marks
 from bistable_dl.results.curves import fold_curves, mean_curve
-from bistable_dl.results.text import capitalised, metric_name, printable, setting, shortened
+from bistable_dl.results.outputs.accuracy_table import AccuracyTable
+from bistable_dl.results.outputs.breakdown import score_cells
 from bistable_dl.trials import natural_key
 
 if TYPE_CHECKING:

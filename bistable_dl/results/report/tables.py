@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from bistable_dl.results import text
-from bistable_dl.results.comparison import Board, Entry, grouped
-from bistable_dl.results.table import Table
-from bistable_dl.results.text import MISSING, interval, p_text, percent
+from bistable_dl._viz import text
+from bistable_dl._viz.text import MISSING, interval, p_text, percent
+from bistable_dl._viz.text_table import Table
+from bistable_dl.results.comparison.leaderboards import Board, Entry, grouped
 from bistable_dl.trials import natural_key
 
 TEST_NAMES = {"permutation": "paired permutation test", "wilcoxon": "Wilcoxon signed-rank test"}

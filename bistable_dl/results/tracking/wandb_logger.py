@@ -17,11 +17,11 @@ from typing import Any
 
 import pandas as pd
 
-from bistable_dl.atomic import write_text
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.hashing import plain
-from bistable_dl.results import naming
-from bistable_dl.results.comparison import Entry, mark_columns, run_marks
+from bistable_dl.results.comparison import naming
+from bistable_dl.results.comparison.leaderboards import Entry, mark_columns, run_marks
 from bistable_dl.results.curves import fold_curves, mean_curve
 from bistable_dl.results.run import Run
 from bistable_dl.results.scores import METRICS

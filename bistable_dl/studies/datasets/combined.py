@@ -10,7 +10,7 @@ from typing import Any
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.recording import Source
 from bistable_dl.studies.base import Cache, Study
-from bistable_dl.studies.kinds import make_study
+from bistable_dl.studies.datasets.registry import make_study
 from bistable_dl.trials import Trials
 
 _EXAMPLE = (

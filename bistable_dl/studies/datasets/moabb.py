@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from bistable_dl._cache.arrays import cached_entry, entry_folder
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, check_choice, require, suggestion
-from bistable_dl.hashing import plain
-from bistable_dl.io.cache import cached_entry, entry_folder
 from bistable_dl.io.recording import ReadOptions, Recording, Source
 from bistable_dl.studies.base import Cache, Study
 from bistable_dl.studies.settings import as_list

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.io.event_names import named
+from bistable_dl.io.events.names import named
 from bistable_dl.io.recording import Recording, Source
-from bistable_dl.studies import labels, switches
 from bistable_dl.studies.base import Paradigm
+from bistable_dl.studies.datasets import switches
+from bistable_dl.studies.pipeline import labels
 from bistable_dl.studies.settings import Name, Names, as_list, check_names
 from bistable_dl.trials import Trials
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from bistable_dl.errors import InputError, check_choice, suggestion
 from bistable_dl.studies.base import Recordings, Study
-from bistable_dl.studies.moabb import MOABB
-from bistable_dl.studies.paradigms import Alertness, MEGImagery, MEGSwitch, NeckerEEG
-from bistable_dl.studies.physionet import PhysioNet
+from bistable_dl.studies.datasets.moabb import MOABB
+from bistable_dl.studies.datasets.paradigms import Alertness, MEGImagery, MEGSwitch, NeckerEEG
+from bistable_dl.studies.datasets.physionet import PhysioNet
 
 KINDS: dict[str, type[Study]] = {
     study.kind: study

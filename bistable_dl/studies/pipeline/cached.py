@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import hashlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,15 +13,15 @@ from typing import Any
 import mne
 
 from bistable_dl import __version__
+from bistable_dl._cache.arrays import cached_entry, entry_folder, resolve_cache, write_blocks
+from bistable_dl._cache.fingerprint import file_digest
+from bistable_dl._cache.hashing import digest, source_digest
 from bistable_dl.errors import InputError
-from bistable_dl.hashing import digest
-from bistable_dl.io.cache import cached_entry, entry_folder, resolve_cache, write_blocks
-from bistable_dl.io.fingerprint import file_digest
 from bistable_dl.io.recording import Source
-from bistable_dl.studies import joining, tables
 from bistable_dl.studies.base import Cache, Paradigm, Study
-from bistable_dl.studies.joining import Part
-from bistable_dl.studies.limits import Budget, check_memory
+from bistable_dl.studies.pipeline import joining, trial_tables
+from bistable_dl.studies.pipeline.joining import Part
+from bistable_dl.studies.pipeline.limits import Budget, check_memory
 from bistable_dl.trials import DROP_COLUMNS, Progress, Provenance, Trials
 
 # These act on the joined trials, so sweeping them reuses every recording's entry.
@@ -33,12 +32,11 @@ JOINING_KEYS = ("align", "where", "condition")
 def _code_version(simulated: bool) -> list[str]:
     """Digest the code that makes trials, since a checkout changes without a new version number."""
     reading = (
-        ("simulation/*.py", "io/channel*.py", "io/event_names.py") if simulated else ("io/**/*.py",)
+        ("simulation/**/*.py", "io/channel*.py", "io/events/names.py")
+        if simulated
+        else ("io/**/*.py",)
     )
-    package = Path(__file__).parents[1]
-    patterns = ("preprocessing/*.py", "studies/*.py", *reading)
-    files = sorted(file for pattern in patterns for file in package.glob(pattern))
-    code = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    code = source_digest("preprocessing/**/*.py", "studies/**/*.py", *reading)
     return [__version__, mne.__version__, code]
 
 
@@ -99,10 +97,12 @@ def load_study(study: Study, cache: Cache, progress: Progress | None) -> Trials:
     provenance = Provenance(
         simulated=study.simulated,
         uses_test_signals=any(job.study.align or job.study.ica for job in jobs),
-        dropped=tables.from_columns([meta["dropped"]]).astype(dict.fromkeys(DROP_COLUMNS, str)),
+        dropped=trial_tables.from_columns([meta["dropped"]]).astype(
+            dict.fromkeys(DROP_COLUMNS, str)
+        ),
         notes=tuple(meta["notes"]),
     )
-    table, info = tables.from_columns([meta["table"]]), mne.Info.from_json_dict(meta["info"])
+    table, info = trial_tables.from_columns([meta["table"]]), mne.Info.from_json_dict(meta["info"])
     return Trials(data, table, info, meta["classes"], meta["tmin"], provenance)
 
 
@@ -135,8 +135,8 @@ def _prepare(job: _Job, cache: Path, claim: Callable[[float], None] | None) -> P
     study, source = job.study, job.source
 
     def build(path: Path) -> dict[str, Any]:
-        from bistable_dl.studies.cutting import cut_recording
-        from bistable_dl.studies.single import naming
+        from bistable_dl.studies.pipeline.cutting import cut_recording
+        from bistable_dl.studies.pipeline.uncached import naming
 
         recording = source.read(study)
         with naming(source):
@@ -146,7 +146,7 @@ def _prepare(job: _Job, cache: Path, claim: Callable[[float], None] | None) -> P
             raise InputError(f"{changed[0]} changed while it was being read. Run this again.")
         write_blocks(path, cut.data.shape, [cut.data])
         return {
-            "table": tables.to_columns(tables.trial_table(source, cut.plan)),
+            "table": trial_tables.to_columns(trial_tables.trial_table(source, cut.plan)),
             "shape": cut.data.shape,
             "info": cut.info and cut.info.to_json_dict(),
             "tmin": cut.tmin,

@@ -23,7 +23,7 @@ from bistable_dl.preprocessing.filters import (
 )
 from bistable_dl.preprocessing.ica import artifact_components
 from bistable_dl.preprocessing.scaling import type_factors
-from bistable_dl.studies.limits import check_memory
+from bistable_dl.studies.pipeline.limits import check_memory
 from bistable_dl.studies.settings import StudySettings, as_list
 
 READ_BLOCK = (

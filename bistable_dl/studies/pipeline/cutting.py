@@ -16,8 +16,8 @@ from bistable_dl.preprocessing import epoching
 from bistable_dl.preprocessing.filters import Signal
 from bistable_dl.preprocessing.ocular import remove_ocular
 from bistable_dl.preprocessing.scaling import type_factors
-from bistable_dl.studies.cleaning import Cleaned, Cleaner, UnusableError
-from bistable_dl.studies.limits import check_memory
+from bistable_dl.studies.pipeline.cleaning import Cleaned, Cleaner, UnusableError
+from bistable_dl.studies.pipeline.limits import check_memory
 from bistable_dl.studies.settings import StudySettings
 
 PARTNER_DROPPED = "another window of the press was dropped"

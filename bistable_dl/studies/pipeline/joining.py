@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bistable_dl._cache.arrays import Entry, check_disk, open_entry, write_blocks
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.cache import Entry, check_disk, open_entry, write_blocks
-from bistable_dl.io.event_names import named
+from bistable_dl.io.events.names import named
 from bistable_dl.io.recording import Source
 from bistable_dl.preprocessing.alignment import alignment_matrix
-from bistable_dl.studies import labels, tables
 from bistable_dl.studies.base import Study
-from bistable_dl.studies.limits import SMALLER, check_memory
+from bistable_dl.studies.pipeline import labels, trial_tables
+from bistable_dl.studies.pipeline.limits import SMALLER, check_memory
 from bistable_dl.studies.settings import as_list
 from bistable_dl.trials import DROP_COLUMNS, natural_key
 
@@ -35,7 +35,7 @@ class Part:
     member: str
     source: Source
     folder: Path
-    table: tables.Columns
+    table: trial_tables.Columns
     shape: tuple[int, int, int]
     ch_names: list[str]
     sfreq: float
@@ -112,7 +112,9 @@ def join(study: Study, parts: Sequence[Part], path: Path) -> dict[str, Any]:
             own += [] if getattr(study, "same_subjects", False) else ["subject"]
             table = table.assign(condition=name, **{c: f"{name}/" + table[c] for c in own})
         by_member[name] = table
-    table = tables.from_columns([tables.to_columns(table) for table in by_member.values()])
+    table = trial_tables.from_columns(
+        [trial_tables.to_columns(table) for table in by_member.values()]
+    )
     kept = (table["reason"] == "").to_numpy()
     classes = study.class_names() or sorted(set(table["label"][kept]) - {""}, key=natural_key)
     if set(table["label"]) - {"", *classes} and len(members) > 1:
@@ -143,8 +145,8 @@ def join(study: Study, parts: Sequence[Part], path: Path) -> dict[str, Any]:
     if "duration" in table and not table["duration"].fillna(0).any():
         unused.append("duration")
     return {
-        "table": tables.to_columns(table.drop(columns=unused)),
-        "dropped": tables.to_columns(dropped),
+        "table": trial_tables.to_columns(table.drop(columns=unused)),
+        "dropped": trial_tables.to_columns(dropped),
         "info": _info(first),
         "classes": classes,
         "tmin": first.tmin,
@@ -182,7 +184,7 @@ def _blocks(
 
 
 def _member_table(study: Study, parts: Sequence[Part], notes: list[str]) -> pd.DataFrame:
-    table = tables.from_columns([part.table for part in parts])
+    table = trial_tables.from_columns([part.table for part in parts])
     events = sum((Counter(part.events) for part in parts), Counter[str]())
     found = listing((f"{name} ({count})" for name, count in events.most_common()), 30)
     classes = study.class_events() or {}
@@ -210,17 +212,20 @@ def _member_table(study: Study, parts: Sequence[Part], notes: list[str]) -> pd.D
         if study.answer_column:
             column = labels.answer_column(table, study.answer_column)
             answers = f" The answers are: {listing(table[column].dropna().unique())}."
-        raise InputError(f"No trial is left: {tables.reasons_text(table)}.{answers}")
+        raise InputError(f"No trial is left: {trial_tables.reasons_text(table)}.{answers}")
     for name in (study.class_names() or []) if study.needs_labels else ():
         if not (kept & (table["label"] == name)).any():
-            why = tables.reasons_text(table[table["label"].isin([name, ""])]) or "none was found"
+            why = (
+                trial_tables.reasons_text(table[table["label"].isin([name, ""])])
+                or "none was found"
+            )
             raise InputError(f"No trial of the class {name} is left: {why}.")
     if empty := [part.name for part in parts if not part.table["trial"]]:
         notes.append(f"No event of interest in {listing(empty, 5)}.")
     if absent := sorted({p.source.subject for p in parts} - {*table["subject"]}, key=natural_key):
         notes.append(f"Subjects without trials: {listing(absent)}.")
-    table = tables.with_condition(table, study.condition, study.default_conditions)
-    return tables.apply_where(table, study.where or {})
+    table = trial_tables.with_condition(table, study.condition, study.default_conditions)
+    return trial_tables.apply_where(table, study.where or {})
 
 
 def _notes(parts: Sequence[Part]) -> list[str]:
@@ -239,7 +244,7 @@ def _notes(parts: Sequence[Part]) -> list[str]:
 def _subject_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
     kept = table[table["reason"] == ""]
     seen = kept[kept["label"] != ""].groupby("subject", sort=False)["label"].nunique()
-    lost = table["subject"][table["reason"] != tables.EXCLUDED].drop_duplicates()
+    lost = table["subject"][table["reason"] != trial_tables.EXCLUDED].drop_duplicates()
     notes = {
         "Subjects whose trials were all dropped": lost[~lost.isin(kept["subject"])].tolist(),
         "Subjects who lack a class": seen.index[seen < len(classes)].tolist(),

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError, listing, suggestion
-from bistable_dl.io.event_names import aliases, named, spelling
-from bistable_dl.io.logs import UNNAMED
+from bistable_dl.io.events.logs import UNNAMED
+from bistable_dl.io.events.names import aliases, named, spelling
 
 UNANSWERED = "unanswered"
 RESERVED = ("trial", "subject", "session", "run", "recording", "group", "label", "reason")

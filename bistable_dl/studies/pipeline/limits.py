@@ -8,8 +8,8 @@ from pathlib import Path
 
 import psutil
 
+from bistable_dl._cache.arrays import check_disk, size_text
 from bistable_dl.errors import InputError
-from bistable_dl.io.cache import check_disk, size_text
 
 SMALLER = "lower data.resample, or keep fewer data.channels, data.subjects or seconds a trial"
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.event_names import spelling
+from bistable_dl.io.events.names import spelling
 from bistable_dl.io.recording import Source
-from bistable_dl.studies.labels import find_column
+from bistable_dl.studies.pipeline.labels import find_column
 from bistable_dl.studies.settings import as_list
 
 EXCLUDED = "excluded by data.where"

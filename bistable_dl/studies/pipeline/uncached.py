@@ -17,11 +17,11 @@ from bistable_dl.io import recording_from_mne
 from bistable_dl.io.opened import Signals
 from bistable_dl.io.recording import ReadOptions, Recording, Source
 from bistable_dl.preprocessing.alignment import euclidean_align
-from bistable_dl.studies import labels, tables
 from bistable_dl.studies.base import Study
-from bistable_dl.studies.cleaning import Cleaner
-from bistable_dl.studies.cutting import cut_recording
-from bistable_dl.studies.limits import check_memory
+from bistable_dl.studies.pipeline import labels, trial_tables
+from bistable_dl.studies.pipeline.cleaning import Cleaner
+from bistable_dl.studies.pipeline.cutting import cut_recording
+from bistable_dl.studies.pipeline.limits import check_memory
 from bistable_dl.studies.settings import as_list
 from bistable_dl.trials import DROP_COLUMNS, Provenance, Trials
 
@@ -131,10 +131,10 @@ def new_trials(
     with naming(source):
         plan = _plan(study, source, recording, step, onsets)
         cut = cut_recording(study, recording, plan, study.trial_window(recording))
-        table = tables.trial_table(source, cut.plan)
+        table = trial_tables.trial_table(source, cut.plan)
         kept = table["reason"] == ""
         if cut.info is None or not kept.any():
-            why = tables.reasons_text(table) if len(table) else "it is shorter than one trial"
+            why = trial_tables.reasons_text(table) if len(table) else "it is shorter than one trial"
             raise InputError(f"No trial is left: {why}.")
         if cut.info["nchan"] < len(study.channels or ()):
             raise InputError(f"Channels that the decoder needs are unusable. {' '.join(cut.notes)}")

@@ -12,7 +12,7 @@ from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.models.classical import Arrays, features, fit_tangent_space, fit_xdawn
 from bistable_dl.threads import one_thread
 from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder
-from bistable_dl.training.labels import check_shape, checked_labels
+from bistable_dl.training.decoders.labels import check_shape, checked_labels
 from bistable_dl.trials import Trials
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, check_number, suggestion
-from bistable_dl.hashing import plain
-from bistable_dl.training.network import NetworkDecoder
+from bistable_dl.training.decoders.network import NetworkDecoder
 from bistable_dl.training.settings import AdamW
 from bistable_dl.trials import Trials
 
@@ -236,7 +236,7 @@ class BraindecodeDecoder(_MiniBatchDecoder):
 
     def check(self, trials: Trials) -> None:
         from bistable_dl.models.catalogue import build_network
-        from bistable_dl.training.isolation import seeded
+        from bistable_dl.training.lightning.isolation import seeded
 
         super().check(trials)
         with seeded(0):

@@ -12,8 +12,8 @@ from bistable_dl.errors import InputError
 from bistable_dl.models.catalogue import build_network, class_probabilities
 from bistable_dl.models.inputs import Inputs
 from bistable_dl.training.decoder import FittedDecoder
-from bistable_dl.training.isolation import seeded, torch_threads
-from bistable_dl.training.labels import check_shape
+from bistable_dl.training.decoders.labels import check_shape
+from bistable_dl.training.lightning.isolation import seeded, torch_threads
 from bistable_dl.trials import Trials
 
 _CHUNK_VALUES = 2_000_000

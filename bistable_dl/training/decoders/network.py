@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from bistable_dl.errors import InputError, check_choice
 from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder
-from bistable_dl.training.labels import checked_labels
+from bistable_dl.training.decoders.labels import checked_labels
 from bistable_dl.training.settings import AdamW, OptimizerSettings, TrainerSettings
 from bistable_dl.trials import Trials
 
 if TYPE_CHECKING:
     from bistable_dl.models.inputs import Inputs
-    from bistable_dl.training.modules import NetworkModule
+    from bistable_dl.training.lightning.modules import NetworkModule
 
 SCALINGS = ("unit_range", "global", "channel")
 
@@ -60,13 +60,13 @@ class NetworkDecoder(Decoder):
     def check(self, trials: Trials) -> None:
         self.blueprint(trials)
         if self.trainer != TrainerSettings():
-            from bistable_dl.training.devices import choose_device
+            from bistable_dl.training.lightning.devices import choose_device
 
             choose_device(self.trainer)
 
     def _inputs(self, train: Trials) -> Inputs:
         from bistable_dl.models.inputs import Inputs
-        from bistable_dl.training.fitted import chunks
+        from bistable_dl.training.decoders.fitted_network import chunks
 
         return Inputs(**self.input_settings(train)).fit(chunks(train))
 
@@ -77,8 +77,8 @@ class NetworkDecoder(Decoder):
         shapes and the scaling, so it must not hold test trials.
         """
         from bistable_dl.models.catalogue import build_network
-        from bistable_dl.training.full_batch import module_for
-        from bistable_dl.training.isolation import seeded
+        from bistable_dl.training.lightning.full_batch import module_for
+        from bistable_dl.training.lightning.isolation import seeded
 
         with seeded(seed):
             network = build_network(**self.blueprint(train))
@@ -88,10 +88,10 @@ class NetworkDecoder(Decoder):
         self, train: Trials, validation: Trials | None = None, context: FitContext | None = None
     ) -> FittedDecoder:
         from bistable_dl.models.catalogue import build_network
-        from bistable_dl.training.devices import choose_device
-        from bistable_dl.training.fitted import FittedNetwork, network_inputs
-        from bistable_dl.training.isolation import torch_threads
-        from bistable_dl.training.loop import fit_network
+        from bistable_dl.training.decoders.fitted_network import FittedNetwork, network_inputs
+        from bistable_dl.training.lightning.devices import choose_device
+        from bistable_dl.training.lightning.fit import fit_network
+        from bistable_dl.training.lightning.isolation import torch_threads
 
         y, blueprint = checked_labels(train), self.blueprint(train)
         with torch_threads(self.trainer.threads):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bistable_dl.errors import check_number
-from bistable_dl.training.network import NetworkDecoder
+from bistable_dl.training.decoders.network import NetworkDecoder
 from bistable_dl.training.settings import LM, OptimizerSettings
 from bistable_dl.trials import Trials
 

@@ -16,7 +16,7 @@ import safetensors.numpy
 from numpy.typing import NDArray
 
 from bistable_dl import __version__
-from bistable_dl.atomic import atomic_path
+from bistable_dl._cache.atomic import atomic_path
 from bistable_dl.errors import InputError
 
 FORMAT = "bistable-dl decoder"

@@ -8,19 +8,19 @@ from typing import Any
 import mne
 
 from bistable_dl import __version__
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, listing
-from bistable_dl.hashing import plain
 from bistable_dl.studies import Study
 from bistable_dl.training.decoder import FittedDecoder
-from bistable_dl.training.saved_decoder import SavedDecoder
-from bistable_dl.training.saved_file import Arrays, damaged, read_file, write_file
+from bistable_dl.training.export.container import Arrays, damaged, read_file, write_file
+from bistable_dl.training.export.saved_decoder import SavedDecoder
 from bistable_dl.trials import Trials
 
 # A file picks a row of this table, and can name no other code. Rows are never removed.
 KINDS = {
-    "linear": ("bistable_dl.training.classical", "FittedLinear"),
-    "network": ("bistable_dl.training.fitted", "FittedNetwork"),
-    "wavelet": ("bistable_dl.training.wavelet_fitted", "FittedWavelet"),
+    "linear": ("bistable_dl.training.decoders.classical", "FittedLinear"),
+    "network": ("bistable_dl.training.decoders.fitted_network", "FittedNetwork"),
+    "wavelet": ("bistable_dl.training.decoders.wavelet.fitted", "FittedWavelet"),
 }
 # The rest of a configuration holds folders and accounts, which a shared file should not give away.
 _DESCRIBED = ("model", "optimizer", "search", "seed")

@@ -11,7 +11,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from bistable_dl.atomic import atomic_path
+from bistable_dl._cache.atomic import atomic_path
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

@@ -14,16 +14,16 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 from torch import Tensor, nn
 
+from bistable_dl._cache.hashing import digest
 from bistable_dl.errors import InputError
-from bistable_dl.hashing import digest
-from bistable_dl.training.batches import Batch, Batches
-from bistable_dl.training.checkpoints import AtomicCheckpointIO, TimedCheckpoint
 from bistable_dl.training.decoder import FitContext
-from bistable_dl.training.devices import choose_device, resident
-from bistable_dl.training.full_batch import RestartsModule, SecondOrderModule, module_for
-from bistable_dl.training.isolation import quiet_lightning, seeded, torch_threads
-from bistable_dl.training.modules import NetworkModule, WholeEpochModule
-from bistable_dl.training.ranks import run_ranks
+from bistable_dl.training.lightning.batches import Batch, Batches
+from bistable_dl.training.lightning.checkpoints import AtomicCheckpointIO, TimedCheckpoint
+from bistable_dl.training.lightning.devices import choose_device, resident
+from bistable_dl.training.lightning.full_batch import RestartsModule, SecondOrderModule, module_for
+from bistable_dl.training.lightning.isolation import quiet_lightning, seeded, torch_threads
+from bistable_dl.training.lightning.modules import NetworkModule, WholeEpochModule
+from bistable_dl.training.lightning.ranks import run_ranks
 from bistable_dl.training.settings import AdamW, OptimizerSettings, TrainerSettings
 
 Network = TypeVar("Network", bound=nn.Module)

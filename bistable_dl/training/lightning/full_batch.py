@@ -15,9 +15,9 @@ from bistable_dl.optim import (
     fit_restarts,
     per_trial_jacobian,
 )
-from bistable_dl.training.batches import Batch
 from bistable_dl.training.decoder import FitContext
-from bistable_dl.training.modules import MiniBatchModule, NetworkModule, loss_of
+from bistable_dl.training.lightning.batches import Batch
+from bistable_dl.training.lightning.modules import MiniBatchModule, NetworkModule, loss_of
 from bistable_dl.training.settings import LM, SCG, AdamW, OptimizerSettings, TrainerSettings
 
 

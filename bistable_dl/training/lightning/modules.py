@@ -9,12 +9,12 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from bistable_dl._cache.hashing import derive_seed
 from bistable_dl.errors import InputError
-from bistable_dl.hashing import derive_seed
 from bistable_dl.models.catalogue import class_probabilities
-from bistable_dl.training.batches import Batch, Batches
-from bistable_dl.training.curve import Curve
-from bistable_dl.training.isolation import seed_generators
+from bistable_dl.training.lightning.batches import Batch, Batches
+from bistable_dl.training.lightning.curve import Curve
+from bistable_dl.training.lightning.isolation import seed_generators
 from bistable_dl.training.settings import AdamW, OptimizerSettings
 
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bistable_dl.evaluation import LeaveSubjectOut, evaluate
-from bistable_dl.evaluation.audit import run_audit
-from bistable_dl.evaluation.audit_variants import shuffled_labels
+from bistable_dl.evaluation.audit.runner import run_audit
+from bistable_dl.evaluation.audit.variants import shuffled_labels
 from bistable_dl.training import LDADecoder
 from tests.toy import toy_trials
 

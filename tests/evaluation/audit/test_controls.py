@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from bistable_dl import Trials
+from bistable_dl._viz.chart import Chart
 from bistable_dl.evaluation import LeaveSubjectOut, PooledKFold
-from bistable_dl.evaluation.audit import run_audit
-from bistable_dl.results.chart import Chart
+from bistable_dl.evaluation.audit.runner import run_audit
 from bistable_dl.studies import NeckerEEG
 from bistable_dl.training import make_decoder
 from tests.toy import toy_trials

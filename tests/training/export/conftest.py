@@ -1,7 +1,7 @@
 import pytest
 
 from bistable_dl.training import make_decoder, save_decoder
-from tests.saved.builders import study_on_disk
+from tests.training.export.builders import study_on_disk
 
 
 @pytest.fixture(scope="session")

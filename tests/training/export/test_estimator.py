@@ -10,8 +10,8 @@ from sklearn.pipeline import make_pipeline
 
 from bistable_dl import InputError
 from bistable_dl.training import DecoderClassifier, FitContext, LDADecoder, make_decoder
-from tests.saved.builders import QUICK
 from tests.toy import CHANNELS, toy_trials
+from tests.training.export.builders import QUICK
 
 
 @pytest.mark.parametrize("name", QUICK)

@@ -13,10 +13,10 @@ from scipy.special import expit
 
 from bistable_dl import InputError
 from bistable_dl.training import FitContext, load_decoder, make_decoder, save_decoder
+from bistable_dl.training.export.container import read_file, write_file
 from bistable_dl.training.presets import preset_names
-from bistable_dl.training.saved_file import read_file, write_file
-from tests.saved.builders import QUICK
 from tests.toy import toy_trials
+from tests.training.export.builders import QUICK
 
 # Format 1, spelled out. These stand for files that users hold: never edit them to pass a test.
 HEADER = {

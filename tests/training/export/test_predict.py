@@ -6,8 +6,8 @@ import pytest
 from bistable_dl import InputError
 from bistable_dl.studies import MEGSwitch
 from bistable_dl.training import load_decoder, make_decoder, save_decoder
-from tests.saved.builders import recording
 from tests.simulation.small import SIZES
+from tests.training.export.builders import recording
 
 
 @pytest.fixture

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from bistable_dl.optim.coordinates import Array
-from bistable_dl.optim.kernel_cache import compiled
-from bistable_dl.optim.kernel_fit import Run, fit
-from bistable_dl.optim.kernel_linalg import SLAB, padded
-from bistable_dl.optim.kernel_network import Network, Signals
-from bistable_dl.optim.kernel_simd import LANES
-from bistable_dl.optim.kernel_solver import Point, Solver
-from bistable_dl.optim.outcome import Examples, Finished, Problem
+from bistable_dl._jit.cache import compiled
+from bistable_dl._jit.simd import LANES
+from bistable_dl.optim.restarts.coordinates import Array
+from bistable_dl.optim.restarts.numba_engine.linalg import SLAB, padded
+from bistable_dl.optim.restarts.numba_engine.network import Network, Signals
+from bistable_dl.optim.restarts.numba_engine.restart import Run, fit
+from bistable_dl.optim.restarts.numba_engine.solver import Point, Solver
+from bistable_dl.optim.restarts.outcome import Examples, Finished, Problem
 
 _SPAN = 32
 """Samples at a time: the fastest of 8 to 128 for the published network."""

@@ -7,7 +7,7 @@ below it is scratch.
 
 import math
 
-from bistable_dl.optim.kernel_simd import (
+from bistable_dl._jit.simd import (
     LANES,
     Pointer,
     at,
@@ -20,7 +20,11 @@ from bistable_dl.optim.kernel_simd import (
     total,
     transpose_square,
 )
-from bistable_dl.optim.kernel_tiles import PRODUCT_ROWS, add_product, subtract_product
+from bistable_dl.optim.restarts.numba_engine.tiles import (
+    PRODUCT_ROWS,
+    add_product,
+    subtract_product,
+)
 
 PAIR = 2 * LANES
 SLAB = 128

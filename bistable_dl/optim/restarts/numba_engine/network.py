@@ -10,8 +10,7 @@ Here a unit's bias follows its weights, and each layer's activity ends with a co
 import math
 from typing import Any, NamedTuple
 
-from bistable_dl.optim.kernel_linalg import clear, transpose
-from bistable_dl.optim.kernel_simd import (
+from bistable_dl._jit.simd import (
     LANES,
     Pointer,
     at,
@@ -24,7 +23,8 @@ from bistable_dl.optim.kernel_simd import (
     store,
     subtract,
 )
-from bistable_dl.optim.kernel_tiles import (
+from bistable_dl.optim.restarts.numba_engine.linalg import clear, transpose
+from bistable_dl.optim.restarts.numba_engine.tiles import (
     OUTER_ROWS,
     PRODUCT_ROWS,
     add_outer,

@@ -1,13 +1,20 @@
-"""One whole restart in compiled code. It takes the same steps as ``batched.py``."""
+"""One whole restart in compiled code. It takes the same steps as ``torch_engine.py``."""
 
 import math
 from typing import Any, NamedTuple
 
-from bistable_dl.optim.kernel_linalg import add_scaled, copy, dot
-from bistable_dl.optim.kernel_network import Network, Signals
-from bistable_dl.optim.kernel_simd import FLUSH_DENORMALS, kernel, pointers, swap_float_mode
-from bistable_dl.optim.kernel_solver import Point, Solver, damped_step, evaluate, linearise, reset
+from bistable_dl._jit.simd import FLUSH_DENORMALS, kernel, pointers, swap_float_mode
 from bistable_dl.optim.options import MAX_DAMPING, MIN_DAMPING
+from bistable_dl.optim.restarts.numba_engine.linalg import add_scaled, copy, dot
+from bistable_dl.optim.restarts.numba_engine.network import Network, Signals
+from bistable_dl.optim.restarts.numba_engine.solver import (
+    Point,
+    Solver,
+    damped_step,
+    evaluate,
+    linearise,
+    reset,
+)
 
 _EPSILON = 2.0**-23
 """A relative fall in loss below this is rounding. Accepting it, a fit would never converge."""

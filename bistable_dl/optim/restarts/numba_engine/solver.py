@@ -3,7 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from bistable_dl.optim.kernel_linalg import (
+from bistable_dl._jit.simd import LANES, Pointer, at, kernel, load, multiply, store
+from bistable_dl.optim.restarts.numba_engine.linalg import (
     add_gram,
     add_rows,
     add_scaled,
@@ -16,8 +17,13 @@ from bistable_dl.optim.kernel_linalg import (
     solve,
     transpose,
 )
-from bistable_dl.optim.kernel_network import Network, Signals, rotate_slopes, run_block, set_weights
-from bistable_dl.optim.kernel_simd import LANES, Pointer, at, kernel, load, multiply, store
+from bistable_dl.optim.restarts.numba_engine.network import (
+    Network,
+    Signals,
+    rotate_slopes,
+    run_block,
+    set_weights,
+)
 
 
 class Point(NamedTuple):

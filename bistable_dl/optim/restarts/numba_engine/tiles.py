@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from bistable_dl.optim.kernel_simd import FLOATS, INT32, INTS, LANES, Emitter, instruction
+from bistable_dl._jit.simd import FLOATS, INT32, INTS, LANES, Emitter, instruction
 
 PRODUCT_ROWS = 6
 OUTER_ROWS, OUTER_COLUMNS = 3, 4

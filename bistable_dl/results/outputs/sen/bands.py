@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bistable_dl._viz import drawing
+from bistable_dl._viz.chart import COLOURS, INK, MUTED, Chart
+from bistable_dl._viz.text import number, p_text
+from bistable_dl._viz.text_table import Table
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.features.extraction import FeatureMap, Spectrum, usable_bands
 from bistable_dl.features.power import BANDS, named_bands
 from bistable_dl.features.sensors import motor_sensors, sensor_groups
-from bistable_dl.results import drawing
-from bistable_dl.results.chart import COLOURS, INK, MUTED, Chart
-from bistable_dl.results.comparison import INCOMPLETE, run_marks
+from bistable_dl.results.comparison.leaderboards import INCOMPLETE, run_marks
+from bistable_dl.results.outputs.sen.files import write_files
 from bistable_dl.results.run import Run
-from bistable_dl.results.sen_files import write_files
-from bistable_dl.results.table import Table
-from bistable_dl.results.text import number, p_text
 from bistable_dl.trials import Trials
 
 if TYPE_CHECKING:

@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bistable_dl._viz import drawing
+from bistable_dl._viz.chart import Chart, look
+from bistable_dl._viz.text import MISSING, metric_name, percent, printable, setting
+from bistable_dl._viz.text_table import Table
 from bistable_dl.errors import InputError, check_choice, check_number, listing
-from bistable_dl.results import drawing, naming
-from bistable_dl.results.chart import Chart, look
-from bistable_dl.results.comparison import distinct_runs, grouped, run_marks
+from bistable_dl.results.comparison import naming
+from bistable_dl.results.comparison.leaderboards import distinct_runs, grouped, run_marks
+from bistable_dl.results.outputs.sen.files import TOGETHER, decoder_names, split_by, write_files
 from bistable_dl.results.run import Run
 from bistable_dl.results.scores import METRICS, chance_threshold, score
-from bistable_dl.results.sen_files import TOGETHER, decoder_names, split_by, write_files
-from bistable_dl.results.table import Table
-from bistable_dl.results.text import MISSING, metric_name, percent, printable, setting
 from bistable_dl.trials import Trials, natural_key
 
 if TYPE_CHECKING:

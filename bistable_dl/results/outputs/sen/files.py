@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from bistable_dl.atomic import write_text
-from bistable_dl.results import naming
-from bistable_dl.results.chart import Chart
-from bistable_dl.results.comparison import mark_columns
-from bistable_dl.results.csvfile import write_csv
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.csvfile import write_csv
+from bistable_dl._viz.chart import Chart
+from bistable_dl._viz.text import capitalised
+from bistable_dl._viz.text_table import Table
+from bistable_dl.results.comparison import naming
+from bistable_dl.results.comparison.leaderboards import mark_columns
 from bistable_dl.results.run import Run
-from bistable_dl.results.table import Table
-from bistable_dl.results.text import capitalised
 
 TOGETHER = "all together"
 

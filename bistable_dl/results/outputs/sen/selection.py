@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bistable_dl._viz import drawing
+from bistable_dl._viz.chart import COLOURS, Chart
+from bistable_dl._viz.text import file_stem, percent, printable, shortened
+from bistable_dl._viz.text_table import Table
 from bistable_dl.errors import InputError
 from bistable_dl.features.atlas import LOBES, lobe
-from bistable_dl.results import drawing
-from bistable_dl.results.chart import COLOURS, Chart
-from bistable_dl.results.comparison import distinct_runs, run_marks
+from bistable_dl.results.comparison.leaderboards import distinct_runs, run_marks
+from bistable_dl.results.outputs.sen.files import TOGETHER, decoder_names, split_by, write_files
 from bistable_dl.results.run import Run
-from bistable_dl.results.sen_files import TOGETHER, decoder_names, split_by, write_files
-from bistable_dl.results.table import Table
-from bistable_dl.results.text import file_stem, percent, printable, shortened
 from bistable_dl.trials import Trials, natural_key
 
 if TYPE_CHECKING:

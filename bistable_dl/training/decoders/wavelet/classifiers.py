@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bistable_dl._cache.hashing import derive_seed
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.features.power import named_bands
 from bistable_dl.features.reduction import Reduction, f_ratios, reductions
-from bistable_dl.hashing import derive_seed
 from bistable_dl.training.decoder import FitContext
-from bistable_dl.training.labels import checked_labels
+from bistable_dl.training.decoders.labels import checked_labels
+from bistable_dl.training.decoders.wavelet.features import WaveletFeatures
+from bistable_dl.training.decoders.wavelet.fitted import Array, Branch, FittedWavelet, TwoLayers
 from bistable_dl.training.settings import SCG, OptimizerSettings, TrainerSettings
-from bistable_dl.training.wavelet_features import WaveletFeatures
-from bistable_dl.training.wavelet_fitted import Array, Branch, FittedWavelet, TwoLayers
 from bistable_dl.trials import Trials
 
 Indices = NDArray[np.intp]
@@ -283,7 +283,7 @@ class WaveletANN(WaveletDecoder):
         self, train: Examples, validation: Examples | None, n_classes: int, context: FitContext
     ) -> tuple[TwoLayers, History]:
         from bistable_dl.models.wavelet import WaveletMLP
-        from bistable_dl.training.loop import fit_network
+        from bistable_dl.training.lightning.fit import fit_network
 
         one_hot = np.eye(n_classes)
         fit = fit_network(

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, check_choice, check_number, listing, suggestion
 from bistable_dl.features.extraction import FeatureMap, Spectrum, blocks, usable_bands
 from bistable_dl.features.power import Band, named_bands
 from bistable_dl.features.sensors import motor_sensors, sensor_groups
-from bistable_dl.hashing import plain
 from bistable_dl.training.decoder import Decoder
 from bistable_dl.trials import Trials
 

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
+from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError
 from bistable_dl.features.extraction import FeatureMap, Spectrum
 from bistable_dl.features.reduction import Reduction
-from bistable_dl.hashing import plain
 from bistable_dl.training.decoder import FittedDecoder
-from bistable_dl.training.labels import check_shape
+from bistable_dl.training.decoders.labels import check_shape
 from bistable_dl.trials import Trials
 
 Array = NDArray[np.float64]

@@ -1,0 +1,1 @@
+"""Digests, atomic files and the array cache, shared by every package."""

@@ -1,0 +1,1 @@
+"""The house style of figures, tables and numbers in text."""

@@ -1,0 +1,1 @@
+"""Alertness from rhythms (Maksimenko et al. 2017)."""

@@ -1,0 +1,1 @@
+"""Nonlinear association between channels (Selskii et al.)."""

@@ -1,0 +1,3 @@
+"""``bistable-dl inspect``."""
+
+from bistable_dl.cli.inspect.command import main as main

@@ -1,0 +1,3 @@
+"""``bistable-dl monitor``."""
+
+from bistable_dl.cli.monitor.command import main as main

@@ -1,0 +1,3 @@
+"""``bistable-dl train``."""
+
+from bistable_dl.cli.train.command import main as main

@@ -1,0 +1,15 @@
+from .audit.runner import run_audit as run_audit
+from .fitting import cross_validate as cross_validate
+from .protocols.base import Fold as Fold
+from .protocols.base import Protocol as Protocol
+from .protocols.base import Split as Split
+from .protocols.standard import CrossCondition as CrossCondition
+from .protocols.standard import CrossSession as CrossSession
+from .protocols.standard import LearningCurve as LearningCurve
+from .protocols.standard import LeaveSubjectOut as LeaveSubjectOut
+from .protocols.standard import PooledKFold as PooledKFold
+from .protocols.standard import Transfer as Transfer
+from .protocols.standard import WithinSubject as WithinSubject
+from .runner import evaluate as evaluate
+from .search import GridSearch as GridSearch
+from .search import OptunaSearch as OptunaSearch

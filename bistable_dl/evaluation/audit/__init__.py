@@ -1,0 +1,1 @@
+"""Controls that tell whether a score could come from something else."""

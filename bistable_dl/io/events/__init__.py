@@ -1,0 +1,1 @@
+"""A recording's events, from annotations, triggers and logs."""

@@ -1,0 +1,2 @@
+from .eegnet_fast.network import FastEEGNet as FastEEGNet
+from .rms import RMSMLP as RMSMLP

@@ -1,0 +1,1 @@
+"""EEGNet with its channels mixed first, and its compiled kernels."""

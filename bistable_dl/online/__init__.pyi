@@ -1,0 +1,3 @@
+from .entry import Entry as Entry
+from .monitor import Monitor as Monitor
+from .monitor import MonitorSettings as MonitorSettings

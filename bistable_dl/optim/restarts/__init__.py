@@ -1,0 +1,1 @@
+"""Levenberg-Marquardt from many random starts, with a torch and a numba engine."""

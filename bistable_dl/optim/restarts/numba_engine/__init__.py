@@ -1,0 +1,1 @@
+"""Whole restarts in compiled code, for float32 on a CPU."""

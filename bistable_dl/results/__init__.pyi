@@ -1,0 +1,14 @@
+from .outputs.accuracy_table import AccuracyTable as AccuracyTable
+from .outputs.sen.bands import BandTests as BandTests
+from .outputs.sen.conditions import ConditionCurves as ConditionCurves
+from .outputs.sen.conditions import ConditionTable as ConditionTable
+from .outputs.sen.conditions import FusionCurves as FusionCurves
+from .outputs.sen.selection import KeptComponents as KeptComponents
+from .outputs.sen.selection import SelectedSources as SelectedSources
+from .report.document import Report as Report
+from .report.document import compare as compare
+from .run import Run as Run
+from .run import find_runs as find_runs
+from .run import open_run as open_run
+from .scores import chance_threshold as chance_threshold
+from .tracking.wandb_logger import WandB as WandB

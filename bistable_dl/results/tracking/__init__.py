@@ -1,0 +1,5 @@
+"""Loggers. Copies of ``conf/logger/wandb.yaml`` name ``WandB`` by this package's path."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

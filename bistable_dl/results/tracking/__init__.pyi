@@ -1,0 +1,1 @@
+from .wandb_logger import WandB as WandB

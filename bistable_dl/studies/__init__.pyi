@@ -1,0 +1,9 @@
+from .base import Recordings as Recordings
+from .base import Study as Study
+from .datasets.combined import Combined as Combined
+from .datasets.moabb import MOABB as MOABB
+from .datasets.paradigms import Alertness as Alertness
+from .datasets.paradigms import MEGImagery as MEGImagery
+from .datasets.paradigms import MEGSwitch as MEGSwitch
+from .datasets.paradigms import NeckerEEG as NeckerEEG
+from .datasets.physionet import PhysioNet as PhysioNet

@@ -1,0 +1,1 @@
+"""The studies that have a ``data=`` preset."""

@@ -1,0 +1,1 @@
+"""How recordings become trials. Nothing here knows a particular data set."""

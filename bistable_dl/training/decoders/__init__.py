@@ -1,0 +1,1 @@
+"""What can be fitted: the settings behind each ``model=``."""

@@ -1,0 +1,1 @@
+"""The wavelet decoders of Sen et al. 2019."""
