@@ -15,6 +15,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(READY)  ## Run on an idle machine; make bench ARGS=eegnet runs one topic
 	$(BIN)/python -m benchmarks $(ARGS)

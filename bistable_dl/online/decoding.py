@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.calibration import AMPLITUDES
 from bistable_dl.io.recording import Recording
-from bistable_dl.online.streams import Layout
+from bistable_dl.online.layout import Layout
 from bistable_dl.preprocessing.alignment import alignment_matrix
 from bistable_dl.studies.pipeline.cutting import cut_recording
 from bistable_dl.trials import Trials

@@ -20,8 +20,9 @@ from bistable_dl.errors import InputError, listing, require
 from bistable_dl.io.channels import standard_name
 from bistable_dl.online.entry import Entry
 from bistable_dl.online.health import Health
+from bistable_dl.online.layout import Layout
 from bistable_dl.online.monitor import Marker
-from bistable_dl.online.streams import TICK, Chunk, Layout
+from bistable_dl.online.streams import TICK, Chunk
 
 OUTLET = "bistable-dl"
 SEARCH_SECONDS = 1.0

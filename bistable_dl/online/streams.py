@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, check_number
 from bistable_dl.online.entry import Entry
+from bistable_dl.online.layout import Layout
 from bistable_dl.online.monitor import Marker, Monitor
 
 if TYPE_CHECKING:
@@ -21,16 +22,6 @@ if TYPE_CHECKING:
     from bistable_dl.online.decoding import LiveDecoder
 
 TICK = 0.02
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A signal's channels and rate. ``scales`` turn its values into MNE's units, or are NaN."""
-
-    ch_names: tuple[str, ...]
-    ch_types: tuple[str, ...]
-    sfreq: float
-    scales: tuple[float, ...]
 
 
 @dataclass

@@ -1,17 +1,17 @@
 """Levenberg-Marquardt from many random starts: how the RMS networks are trained."""
 
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.models.rms import RMSMLP
 from bistable_dl.optim.options import ENGINES, INITS, SELECTIONS, StepOptions
 from bistable_dl.optim.restarts import torch_engine
 from bistable_dl.optim.restarts.checkpoint import Checkpoints
@@ -22,8 +22,19 @@ from bistable_dl.optim.restarts.starts import starter
 Values = Tensor | ArrayLike
 
 
+@runtime_checkable
+class RMSNetwork(Protocol):
+    """What marks a module as an ``RMSMLP``. Only its weights and layer widths are used."""
+
+    sizes: tuple[int, ...]
+
+    def time_course(self, x: Tensor) -> Tensor: ...
+
+    def parameters(self) -> Iterator[nn.Parameter]: ...
+
+
 def fit_restarts(
-    model: RMSMLP,
+    model: nn.Module,
     x: Values,
     targets: Values,
     restarts: int = 10,
@@ -80,7 +91,7 @@ def fit_restarts(
     progress
         Called with the number of finished restarts and the number of all.
     """
-    if not isinstance(model, RMSMLP):
+    if not isinstance(model, RMSNetwork):
         raise InputError(
             f"fit_restarts trains an RMSMLP, not {type(model).__name__}. "
             "LevenbergMarquardt trains any module."
@@ -173,13 +184,13 @@ def _engine(name: str) -> Callable[..., Generator[Finished, None, None]]:
     return driver.run
 
 
-def _examples(model: RMSMLP, name: str, x: Values, targets: Values) -> Examples:
+def _examples(model: RMSNetwork, name: str, x: Values, targets: Values) -> Examples:
     like = next(model.parameters())
     x, targets = _tensor(x, like), _tensor(targets, like)
-    if x.ndim != 3 or x.shape[1] != model.n_chans or not x.numel():
+    if x.ndim != 3 or x.shape[1] != model.sizes[0] or not x.numel():
         raise InputError(
             f"The {name} signals have shape {tuple(x.shape)}, but the model takes "
-            f"(trials, {model.n_chans} channels, times), with at least one trial and sample."
+            f"(trials, {model.sizes[0]} channels, times), with at least one trial and sample."
         )
     shape = (len(x), model.sizes[-1])
     wanted = shape[:1] if model.sizes[-1] == 1 else shape
