@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -19,6 +19,49 @@ def plain(value: Any) -> Any:
     if isinstance(value, PurePath):
         return str(value)
     return plain(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def added(default: Any = None, *, factory: Callable[[], Any] | None = None) -> Any:
+    """Declare a dataclass field that an earlier release lacked.
+
+    At its default it stays out of ``hashed``, so that finished results keep their folders.
+    """
+    marks = {"unhashed_at": factory or (lambda: default)}
+    if factory is not None:
+        return dataclasses.field(default_factory=factory, metadata=marks)
+    return dataclasses.field(default=default, metadata=marks)
+
+
+def unhashed(default: Any = None) -> Any:
+    """Declare a dataclass field that changes no result, and so is never in ``hashed``."""
+    return dataclasses.field(default=default, metadata={"unhashed": True})
+
+
+def hashed(settings: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass that identify a result, as plain values.
+
+    A value that has an ``identity()`` of its own stands as that.
+    """
+    found = {}
+    for field in dataclasses.fields(settings):
+        if field.metadata.get("unhashed"):
+            continue
+        value, default = _identity(getattr(settings, field.name)), field.metadata.get("unhashed_at")
+        if default is None or value != _identity(default()):
+            found[field.name] = value
+    return found
+
+
+def _identity(value: Any) -> Any:
+    if isinstance(value, type):
+        return value
+    if hasattr(value, "identity"):
+        return plain(value.identity())
+    if dataclasses.is_dataclass(value):
+        return hashed(value)
+    if isinstance(value, Mapping):
+        return {str(key): _identity(item) for key, item in value.items()}
+    return list(map(_identity, value)) if isinstance(value, list | tuple) else plain(value)
 
 
 def _canonical(value: Any) -> Any:

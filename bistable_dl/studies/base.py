@@ -13,7 +13,7 @@ import mne
 import numpy as np
 import pandas as pd
 
-from bistable_dl._cache.hashing import plain
+from bistable_dl._cache.hashing import hashed, plain
 from bistable_dl.errors import InputError, check_choice, check_number, listing, suggestion
 from bistable_dl.io.recording import Recording, Source
 from bistable_dl.simulation.folders import is_simulated
@@ -122,7 +122,7 @@ class Study(StudySettings):
 
     def settings(self) -> dict[str, Any]:
         """Return the keys that change the trials of given recordings, as plain values."""
-        values = {k: v for k, v in plain(self).items() if k not in self.selection_keys}
+        values = {k: v for k, v in hashed(self).items() if k not in self.selection_keys}
         values["log"] = self.log is not None  # a path; the files it leads to count as inputs
         # Digests ignore the order of a mapping's keys, and the classes' order matters.
         return {"kind": self.kind, **values, "class_order": self.class_names()}

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from bistable_dl._cache.hashing import plain
+from bistable_dl._cache.hashing import hashed
 from bistable_dl.errors import InputError, listing, suggestion
 from bistable_dl.trials import Progress, Trials
 
@@ -90,7 +90,7 @@ class Decoder(ABC):
 
     def identity(self) -> dict[str, Any]:
         """Everything that changes a result, as plain values; files count by their content."""
-        return dict(plain(self))
+        return hashed(self)
 
     def with_settings(self, settings: Mapping[str, Any]) -> Self:
         """Return a copy with config keys changed, such as ``model.hidden`` or ``optimizer.lr``."""

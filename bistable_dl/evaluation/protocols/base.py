@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bistable_dl._cache.hashing import derive_seed, plain
+from bistable_dl._cache.hashing import derive_seed, hashed
 from bistable_dl.errors import InputError, check_choice, check_number, listing
 from bistable_dl.evaluation.protocols import rows as splits
 from bistable_dl.evaluation.protocols.rows import Rows
@@ -65,7 +65,7 @@ class Protocol(ABC):
 
     def identity(self) -> dict[str, Any]:
         """The settings that change results."""
-        return {key: value for key, value in plain(self).items() if key != "fold"}
+        return {key: value for key, value in hashed(self).items() if key != "fold"}
 
     def split(self, table: pd.DataFrame, seed: int = 0) -> list[Fold]:
         """Return all the folds, whatever ``fold`` is."""
