@@ -113,6 +113,11 @@ class Run:
     def simulated(self) -> bool:
         return bool(self.record["simulated"])
 
+    @property
+    def warnings(self) -> list[str]:
+        """What went wrong around the fits without stopping them, such as an unusable GPU."""
+        return list(self.record.get("warnings", ()))
+
     @cached_property
     def config(self) -> dict[str, Any]:
         file = self.path / "config.yaml"
@@ -127,7 +132,8 @@ class Run:
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        return self._table("scores.csv", ["accuracy"])
+        scores = self._table("scores.csv", ["accuracy"])
+        return scores if "device" in scores else scores.assign(device=None)
 
     @cached_property
     def folds(self) -> list[FoldResult]:

@@ -2,20 +2,22 @@
 
 import json
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import yaml
-from filelock import FileLock, Timeout
 
 from bistable_dl._cache.atomic import write_text
 from bistable_dl._cache.csvfile import read_csv, write_csv
 from bistable_dl._cache.hashing import plain
+from bistable_dl._cache.locks import locked
 from bistable_dl.errors import InputError
+from bistable_dl.results.metrics import MetricsFile
 from bistable_dl.results.run import (
     FORMAT_VERSION,
     FoldResult,
@@ -42,20 +44,9 @@ class Store:
     def _fold_file(self, folder: str, index: int) -> Path:
         return self.path / folder / f"{index:05d}.json"
 
-    @contextmanager
-    def locked(self, name: str, wait: bool = True) -> Iterator[bool]:
-        """Hold a lock that the system frees if the process dies. Yields whether it was had."""
-        (self.path / ".locks").mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / ".locks" / name)
-        try:
-            lock.acquire(timeout=-1 if wait else 0, poll_interval=0.1)
-        except Timeout:
-            yield False
-            return
-        try:
-            yield True
-        finally:
-            lock.release()
+    def locked(self, name: str, wait: bool = True) -> AbstractContextManager[bool]:
+        """Hold a lock that comes free if the process dies. Yields whether it was had."""
+        return locked(self.path / ".locks" / name, wait)
 
     def begin(self, config: Mapping[str, Any], record: dict[str, Any], table: pd.DataFrame) -> None:
         """Describe the run, and bring its tables up to date with the folds already stored."""
@@ -92,9 +83,18 @@ class Store:
         """Return the folder in which an unfinished fit keeps its state."""
         return self.path / "checkpoints" / str(name)
 
+    def metrics(self, index: int) -> MetricsFile:
+        """Return what a fold's fit calls with its metrics as it goes."""
+        return MetricsFile(self.path.absolute() / "metrics" / f"{index:05d}.jsonl")
+
+    def weights(self, index: int) -> Path:
+        """Return the file in which a fold's fitted decoder is kept, if it is."""
+        return self.path / "weights" / f"{index:05d}.bdl"
+
     def save(self, result: FoldResult) -> None:
         """Store a finished fold, and clear what its earlier attempts left."""
-        _write_json(self._fold_file("folds", result.index), vars(result))
+        details = {"device": "cpu", **result.details}  # only a network names one
+        _write_json(self._fold_file("folds", result.index), vars(result) | {"details": details})
         self._fold_file("failures", result.index).unlink(missing_ok=True)
         shutil.rmtree(self.checkpoints(result.index), ignore_errors=True)
 
@@ -115,14 +115,18 @@ class Store:
         predictions = _predictions(list(folds.values()), table, record)
         scores = score_by(predictions, record["classes"], ["fold", "subject"])
         scores["fit_seconds"] = [folds[index].fit_seconds for index in scores["fold"]]
+        scores["device"] = [folds[index].details.get("device") for index in scores["fold"]]
         for tag in record["tags"]:
             scores[tag] = [folds[index].tags.get(tag) for index in scores["fold"]]
         validation = [f.validation_score for f in folds.values() if f.validation_score is not None]
+        devices = Counter(f.details["device"] for f in folds.values() if "device" in f.details)
         record = record | {
             "complete": len(folds) == record["n_folds"],
             "folds_done": len(folds),
             "failures": self._failures(set(folds)),
             "validation_score": float(np.mean(validation)) if validation else None,
+            "devices": dict(devices),
+            "warnings": _warnings(list(folds.values()), devices),
         }
         # run.json must never claim more than the tables hold, wherever a kill lands.
         if not record["complete"] and (self.path / "run.json").exists():
@@ -144,6 +148,17 @@ class Store:
         return failures
 
 
+def _warnings(folds: list[FoldResult], devices: Mapping[str, int]) -> list[str]:
+    warnings = list(dict.fromkeys(w for fold in folds for w in fold.details.get("warnings", ())))
+    if len(devices) > 1:
+        counts = ", ".join(f"{count} on {device}" for device, count in devices.items())
+        warnings.append(
+            f"The folds were fitted on different kinds of device ({counts}), so one machine will "
+            "not repeat them exactly. scores.csv gives each fold's device."
+        )
+    return warnings
+
+
 def _predictions(
     folds: list[FoldResult], table: pd.DataFrame, record: dict[str, Any]
 ) -> pd.DataFrame:
@@ -161,6 +176,7 @@ def _candidates(folds: list[FoldResult]) -> list[dict[str, Any]]:
     return [
         {"fold": fold.index, "candidate": number, "chosen": number == search["candidate"]}
         | {"state": tried["state"], "inner_score": tried["score"], **tried["values"]}
+        | ({"error": tried["error"]} if "error" in tried else {})
         for fold in folds
         if (search := fold.details.get("search"))
         for number, tried in enumerate(search["candidates"])

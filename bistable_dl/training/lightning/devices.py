@@ -1,8 +1,15 @@
 """From the ``trainer.`` keys to a device of this machine."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
 import torch
 
 from bistable_dl.errors import InputError
+from bistable_dl.training.gpus import cuda_problem, is_out_of_memory, unseen_gpu
 from bistable_dl.training.settings import TrainerSettings
 
 
@@ -27,12 +34,71 @@ def choose_device(settings: TrainerSettings) -> torch.device:
         return torch.device("cpu")
     if counts[kind] < settings.devices:
         way_out = f"trainer.devices={counts[kind]}" if counts[kind] else "trainer.accelerator=cpu"
+        problem = cuda_problem() if kind == "cuda" and not counts[kind] else None
         raise InputError(
             f"trainer.accelerator={settings.accelerator} with trainer.devices={settings.devices} "
             f"needs more GPUs than the {counts[kind]} that torch {torch.__version__} sees here. "
-            f"Ask the scheduler for more, or set {way_out}."
+            + (f"Cause: {problem}. " if problem else "")
+            + f"Ask the scheduler for more, or set {way_out}."
         )
     return torch.device(kind, 0)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a fit runs. ``details`` go into the fitted decoder's."""
+
+    device: torch.device
+    details: dict[str, Any]
+
+
+@contextmanager
+def on_device(
+    settings: TrainerSettings, checkpoints: Path | None = None, batch_size: int | None = None
+) -> Iterator[Placement]:
+    """Choose the device of the fit in the block, and explain what goes wrong there."""
+    device = choose_device(settings)
+    details: dict[str, Any] = {"device": device.type}
+    if device.type == "cuda":
+        details["device_name"] = torch.cuda.get_device_name(device)
+    mark = checkpoints and checkpoints / ".devices"
+    if warnings := [w for w in (unseen_gpu(settings), mark and _moved(mark, device.type)) if w]:
+        details["warnings"] = warnings
+    try:
+        yield Placement(device, details)
+    except RuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        advice = (
+            "This optimizer takes all trials at each step: use optimizer=adamw, a smaller network"
+            if batch_size is None
+            else f"Lower optimizer.batch_size={batch_size}, or use trainer.precision=bf16-mixed"
+        )
+        said = ". ".join(" ".join(str(error).split()).split(". ")[:2]).rstrip(".")
+        raise InputError(
+            f"The GPU ran out of memory ({said}). {advice} or fewer workers on each GPU."
+        ) from error
+    if mark:
+        with suppress(OSError):
+            mark.unlink()
+            mark.parent.rmdir()
+
+
+def _moved(mark: Path, kind: str) -> str | None:
+    """Note the kind of device beside a fit's checkpoints, and warn if another began them."""
+    earlier: list[str] = []
+    with suppress(OSError):
+        if any(file.is_file() for file in mark.parent.rglob("[!.]*")):
+            earlier = mark.read_text().split()
+    with suppress(OSError):
+        mark.parent.mkdir(parents=True, exist_ok=True)
+        mark.write_text(" ".join(dict.fromkeys([*earlier, kind])))
+    if not (others := [other for other in earlier if other != kind]):
+        return None
+    return (
+        f"A fit that began on {others[0]} was resumed on {kind}. They round and draw random "
+        "numbers differently, so neither alone would repeat its result."
+    )
 
 
 def resident(x: torch.Tensor, device: torch.device) -> torch.Tensor:
