@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,18 +16,42 @@ from bistable_dl._cache.hashing import hashed
 from bistable_dl.errors import InputError, listing, suggestion
 from bistable_dl.trials import Progress, Trials
 
+if TYPE_CHECKING:
+    from bistable_dl.studies.base import Study
+
+Metrics = Callable[[Mapping[str, float], int], None]
+"""Called with values such as ``train_loss``, and the number of optimizer steps taken."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitContext:
-    """The circumstances of one fit. Only ``seed`` may change its result.
+    """The circumstances of one fit.
 
-    ``checkpoints`` is a folder of this fit's own. A long fit saves its state there as it goes,
-    and a fit that finds state there continues from it.
+    Parameters
+    ----------
+    seed
+        Decides the first weights, the order of batches and all else that is random.
+    checkpoints
+        A folder of this fit's own. A long fit saves its state there as it goes, and a fit that
+        finds state there continues from it.
+    progress
+        Called with the epochs, steps or restarts that are done, and their total.
+    metrics
+        Called while a network trains, with a mapping of values and the number of optimizer steps
+        taken: ``epoch``, ``train_loss``, ``lr``, ``val_loss``, ``val_accuracy`` and whatever a
+        module or callback logs.
+    target
+        The test subjects' trials without their labels. Only ``adapt=`` reads them.
+    study
+        Where the trials came from. It chooses the class of ``datamodules`` that feeds a network.
     """
 
     seed: int = 0
     checkpoints: Path | None = None
     progress: Progress | None = None
+    metrics: Metrics | None = None
+    target: Trials | None = None
+    study: Study | None = None
 
 
 class FittedDecoder(ABC):
@@ -80,6 +104,9 @@ class Decoder(ABC):
 
     def check(self, trials: Trials) -> None:  # noqa: B027
         """Raise ``InputError`` if trials of this shape, rate or channel set cannot be decoded."""
+
+    def warm_up(self) -> None:  # noqa: B027
+        """Import and compile what a fit needs, so that this is not counted as the fit's time."""
 
     def prepare(self, trials: Trials, cache: Path | None = None) -> Trials:
         """Attach features that need no fitting, so that all folds share them.
