@@ -1,0 +1,1 @@
+"""What carries a network to a new subject or study: adaptation, starting weights, ensembles."""

@@ -1,0 +1,1 @@
+"""Changes to training batches that leave a decoder less to overfit: the ``augment`` keys."""

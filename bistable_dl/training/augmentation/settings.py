@@ -1,0 +1,245 @@
+"""The ``augment`` keys. Importing this needs no torch."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bistable_dl._cache.hashing import hashed
+from bistable_dl.errors import InputError, check_choice, check_number, listing
+from bistable_dl.training.augmentation.twins import twins
+from bistable_dl.trials import Trials
+
+if TYPE_CHECKING:
+    from bistable_dl.training.augmentation.transforms import BatchTransform, Transform
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(ABC):
+    """One augmentation. Each trial of a batch gets it with ``probability``."""
+
+    kind: ClassVar[str]
+
+    probability: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_number(f"augment.{self.name}.probability", self.probability, at_least=0, at_most=1)
+
+    @property
+    def name(self) -> str:
+        return self.kind
+
+    def identity(self) -> dict[str, Any]:
+        return {"kind": self.kind, **hashed(self)}
+
+    def check(self, trials: Trials) -> None:  # noqa: B027
+        """Refuse trials that this cannot be applied to."""
+
+    @abstractmethod
+    def transform(self, trials: Trials) -> Transform:
+        """Return the function that changes every trial of a batch of these trials."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mirror(Step):
+    """Exchange the hemispheres, and with them the classes in ``swap`` (Wang et al. 2024).
+
+    ``swap`` is two classes, a list of such pairs, or empty if no class has a side.
+    """
+
+    kind = "mirror"
+
+    swap: Sequence[Any] | None = None
+
+    def _classes(self, classes: Sequence[str]) -> list[int]:
+        """Return each class's index in the mirror."""
+        swap = self.swap
+        if swap is None:
+            raise InputError(
+                "augment=mirror needs the classes that trade places with the hemispheres, such "
+                "as 'augment.mirror.swap=[left,right]', or 'augment.mirror.swap=[]' if none do. "
+                f"The classes here: {listing(classes)}."
+            )
+        nested = isinstance(swap, list | tuple) and all(isinstance(x, list | tuple) for x in swap)
+        order = list(range(len(classes)))
+        for pair in swap if nested else [swap]:
+            if not isinstance(pair, list | tuple) or len(pair) != 2:
+                raise InputError(
+                    f"augment.mirror.swap={swap!r} must be two classes, such as [left,right], or "
+                    "a list of such pairs."
+                )
+            for name in pair:
+                check_choice("augment.mirror.swap", str(name), classes)
+            a, b = (classes.index(str(name)) for name in pair)
+            if a == b or (order[a], order[b]) != (a, b):
+                raise InputError(f"augment.mirror.swap={swap!r} names a class twice.")
+            order[a], order[b] = b, a
+        return order
+
+    def check(self, trials: Trials) -> None:
+        self._classes(trials.classes)
+        twins(trials.info)
+
+    def transform(self, trials: Trials) -> Transform:
+        from bistable_dl.training.augmentation.transforms import mirror
+
+        return partial(mirror, *twins(trials.info), self._classes(trials.classes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shift(Step):
+    """Move a trial in time by up to ``seconds`` either way. The gap is filled by reflection."""
+
+    kind = "shift"
+
+    seconds: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("augment.shift.seconds", self.seconds, above=0)
+
+    def check(self, trials: Trials) -> None:
+        if not 1 <= round(self.seconds * trials.sfreq) < trials.n_times - 1:
+            raise InputError(
+                f"augment.shift.seconds={self.seconds:g} must lie between one sample "
+                f"({1 / trials.sfreq:g} s) and a trial ({trials.n_times / trials.sfreq:g} s)."
+            )
+
+    def transform(self, trials: Trials) -> Transform:
+        from bistable_dl.training.augmentation.transforms import shift
+
+        return partial(shift, self.seconds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Noise(Step):
+    """Add white noise, whose deviation is ``scale`` times that of each trial's channel."""
+
+    kind = "noise"
+
+    scale: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("augment.noise.scale", self.scale, above=0)
+
+    def transform(self, trials: Trials) -> Transform:
+        from bistable_dl.training.augmentation.transforms import add_noise
+
+        return partial(add_noise, self.scale)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChannelDropout(Step):
+    """Set each channel of a trial to zero with the probability ``share``."""
+
+    kind = "channel_dropout"
+
+    share: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("augment.channel_dropout.share", self.share, above=0, below=1)
+
+    def transform(self, trials: Trials) -> Transform:
+        from bistable_dl.training.augmentation.transforms import drop_channels
+
+        return partial(drop_channels, self.share)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recombine(Step):
+    """Build a trial from ``segments`` spans of the batch's trials of its class (Lotte 2015)."""
+
+    kind = "recombine"
+
+    segments: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("augment.recombine.segments", self.segments, at_least=2, integer=True)
+
+    def check(self, trials: Trials) -> None:
+        check_number("augment.recombine.segments", self.segments, at_most=trials.n_times)
+
+    def transform(self, trials: Trials) -> Transform:
+        from bistable_dl.training.augmentation.transforms import recombine
+
+        return partial(recombine, self.segments)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixup(Step):
+    """Blend a trial with another of the batch (Zhang et al. 2018), the more so with ``alpha``."""
+
+    kind = "mixup"
+
+    alpha: float = 0.2
+    probability: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("augment.mixup.alpha", self.alpha, above=0)
+
+    def transform(self, trials: Trials) -> Transform:
+        from bistable_dl.training.augmentation.transforms import mix
+
+        return partial(mix, self.alpha)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Augment:
+    """The augmentations of a fit, in the order in which they are applied."""
+
+    steps: Sequence[Step] = field(default=())
+
+    def __post_init__(self) -> None:
+        for step in self.steps:
+            if not isinstance(step, Step):
+                raise InputError(f"{step!r} is not an augmentation, such as Mirror(swap=[]).")
+
+    @classmethod
+    def of(cls, steps: Augment | Step | Sequence[Step] | Mapping[str, Step] | None) -> Augment:
+        if isinstance(steps, Augment):
+            return steps
+        if isinstance(steps, Mapping):
+            return cls(steps=tuple(steps.values()))
+        return cls(steps=(steps,) if isinstance(steps, Step) else tuple(steps or ()))
+
+    def __bool__(self) -> bool:
+        return bool(self.steps)
+
+    def identity(self) -> list[dict[str, Any]]:
+        return [step.identity() for step in self.steps]
+
+    def check(self, trials: Trials) -> None:
+        for step in self.steps:
+            step.check(trials)
+
+    def on_batches(self, train: Trials) -> BatchTransform | None:
+        """Return the function of ``(x, y, seed)`` for batches of these trials, if there is any."""
+        if not self:
+            return None
+        from bistable_dl.training.augmentation.transforms import BatchTransform
+
+        steps = [(step.probability, step.transform(train)) for step in self.steps]
+        return BatchTransform(steps, train.n_chans, train.n_times / train.sfreq)
+
+    def extended(self, train: Trials, seed: int) -> Trials:
+        """Return the trials, followed by those that one pass of the augmentations changed.
+
+        For optimizers that need the same training set at every step.
+        """
+        if (transform := self.on_batches(train)) is None:
+            return train
+        rows, x, y = transform.changed(train.data, train.y, seed)
+        copies = train.table.iloc[rows].assign(label=np.array(train.classes)[y])
+        table = pd.concat([train.table, copies.assign(trial=copies["trial"] + " (augmented)")])
+        data = np.concatenate([train.data, x])
+        return Trials(data, table, train.info, train.classes, train.tmin, train.provenance)
