@@ -1,7 +1,11 @@
-"""Tests and effect sizes for paired scores, one pair per subject."""
+"""Tests, intervals and effect sizes for scores that come one per subject, or per other unit."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +14,7 @@ from scipy import stats
 from bistable_dl.errors import check_choice
 
 TESTS = ("permutation", "wilcoxon")
-ALPHA = 0.05
+ALPHA, POWER = 0.05, 0.8
 EXACT_UP_TO = 30
 RESAMPLES = 50_000
 # Scores are ratios of small counts, so equal differences often differ in their last bits.
@@ -88,6 +92,117 @@ def effective_count(counts: ArrayLike) -> int:
 def guessing_threshold(n: int, rate: float, alpha: float = ALPHA) -> float:
     """Return the accuracy on ``n`` trials that guesses, each right at ``rate``, rarely exceed."""
     return float(stats.binom.ppf(1 - alpha, n, rate) / n) if n else np.nan
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean, its standard error, and the degrees of freedom of that."""
+
+    mean: float = math.nan
+    error: float = math.nan
+    freedom: float = math.nan
+
+    @property
+    def margin(self) -> float:
+        return float(stats.t.isf(ALPHA / 2, self.freedom) * self.error)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95 % interval."""
+        return self.mean - self.margin, self.mean + self.margin
+
+    def p_above(self, null: float) -> float:
+        """Return the one-sided p-value."""
+        return float(stats.t.sf((self.mean - null) / max(self.error, 1e-12), self.freedom))
+
+    def detectable(self, alpha: float = ALPHA) -> float:
+        """Return the least effect that a one-sided test finds with probability ``POWER``."""
+        return float(stats.t.isf([alpha, 1 - POWER], self.freedom).sum() * self.error)
+
+
+class Dependence(Enum):
+    """How the units' scores hang together, through the data that trained their decoders."""
+
+    NONE = "t-test"
+    # Two units that train each other's decoders count one coincidence twice.
+    MUTUAL = "corrected t-test"
+    # Every unit is tried with the same few decoders, each of which is good or bad for all.
+    CROSSED = "source-and-target jackknife"
+
+
+@dataclass(frozen=True)
+class UnitScores:
+    """Scores by ``(unit, sources, stratum)``. Their mean weighs strata equally, then units.
+
+    ``sources`` are the units that trained the decoder, where ``dependence`` is ``CROSSED``.
+    Strata are the classes, where a unit holds only one. ``resolution`` is the least step of a
+    unit's score: units that tie by luck do not vary by less.
+    """
+
+    values: Mapping[tuple[str, frozenset[str], int], float]
+    dependence: Dependence = Dependence.NONE
+    noun: str = "subject"
+    resolution: float = 0.0
+
+    def __sub__(self, other: UnitScores) -> UnitScores:
+        shared = (key for key in self.values if key in other.values)
+        return replace(self, values={key: self.values[key] - other.values[key] for key in shared})
+
+    @property
+    def units(self) -> list[str]:
+        return sorted({unit for unit, _, _ in self.values})
+
+    @property
+    def strata(self) -> int:
+        return len({stratum for _, _, stratum in self.values})
+
+    @property
+    def test_name(self) -> str:
+        between = " in groups by class" * (self.strata > 1)
+        return f"{self.dependence.value} over {len(self.units)} {self.noun}s{between}"
+
+    def by_unit(self) -> NDArray[np.float64]:
+        """Return each unit's mean."""
+        unit = np.unique([unit for unit, _, _ in self.values], return_inverse=True)[1]
+        return np.bincount(unit, list(self.values.values())) / np.bincount(unit)
+
+    def signed_ranks(self) -> UnitScores:
+        """Return the scores as Wilcoxon's test sees them."""
+        values = np.array(list(self.values.values())).round(_DECIMALS)
+        ranks = np.sign(values) * (stats.rankdata(np.abs(values)) - (values == 0).sum())
+        return replace(self, values=dict(zip(self.values, ranks, strict=True)), resolution=1.0)
+
+    def estimate(self, null: float = 0.0) -> Estimate:
+        """Return the mean with its jackknife error, which for plain scores is the usual one."""
+        if not self.values:
+            return Estimate()
+        targets, sources, strata = zip(*self.values, strict=True)
+        values, units = np.array(list(self.values.values())), self.units
+        unit, stratum = np.searchsorted(units, targets), np.unique(strata, return_inverse=True)[1]
+        cell, size = stratum * len(units) + unit, self.strata * len(units)
+
+        def mean(keep: NDArray[np.bool_]) -> float:
+            sums, counts = (
+                np.bincount(cell[keep], weights, size).reshape(-1, len(units))
+                for weights in (values[keep], None)
+            )
+            filled = (counts > 0).sum(axis=1)
+            totals = (sums / np.maximum(counts, 1)).sum(axis=1)
+            return float((totals / filled).mean()) if filled.all() else math.nan
+
+        trainers = sorted(frozenset().union(*sources))
+        everyone, centre = sorted({*units, *trainers}), mean(np.ones(len(values), dtype=bool))
+        if len(units) <= self.strata:
+            return Estimate(centre)
+        named = np.array(targets, dtype=object)
+        dropped = [mean((named != u) & np.array([u not in s for s in sources])) for u in everyone]
+        error = math.sqrt((len(everyone) - 1) * np.var(dropped))
+        error = max(error, self.resolution / math.sqrt(len(values)))
+        if self.strata > 1:
+            # Few units can fall into their classes by luck, and then show no spread at all.
+            error = max(error, 2 * abs(centre - null) / len(units))
+        error *= math.sqrt(2) if self.dependence is Dependence.MUTUAL else 1
+        return Estimate(centre, error, min(len(units), len(trainers) or math.inf) - self.strata)
 
 
 @dataclass(frozen=True)

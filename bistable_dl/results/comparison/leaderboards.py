@@ -14,6 +14,8 @@ import pandas as pd
 
 from bistable_dl._cache.hashing import digest
 from bistable_dl.errors import check_choice
+from bistable_dl.results.claims.runs import Assessment, assess, headline_rows
+from bistable_dl.results.claims.verdict import Verdict
 from bistable_dl.results.comparison import naming
 from bistable_dl.results.run import Run
 from bistable_dl.results.scores import METRICS, chance_threshold, mean_interval, score_by
@@ -56,17 +58,6 @@ def run_marks(runs: Sequence[Run]) -> list[str]:
 def seeds_to_score(runs: Sequence[Run]) -> list[Run]:
     """Choose among runs that differ only in seed: the finished ones, if there are any."""
     return [run for run in runs if run.complete] or [run for run in runs if len(run.predictions)]
-
-
-def headline_rows(predictions: pd.DataFrame, tags: Sequence[str]) -> tuple[pd.DataFrame, str]:
-    """Return the predictions that one overall score should rest on, and a remark if not all."""
-    if "train_size" in tags and len(predictions):
-        largest = predictions["train_size"] == predictions["train_size"].max()
-        return predictions[largest], "Scores are those at the largest training size."
-    if "source" in tags:
-        others = predictions["source"] != predictions["subject"]
-        return predictions[others], "Scores leave out each subject's own decoder."
-    return predictions, ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +108,14 @@ class Entry:
         ]
         means = pd.concat(seeds)[columns].astype(float).groupby("subject").mean()
         return means.loc[sorted(means.index, key=natural_key)]
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        return assess(self.runs)
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.assessment.verdict
 
     @cached_property
     def score(self) -> tuple[float, float, float]:

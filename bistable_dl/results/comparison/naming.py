@@ -12,6 +12,7 @@ _BOOKKEEPING = {
     "model.recipes",
     "model.space",
     "protocol.fold",
+    "protocol.permutations",
     "trainer.accelerator",
     "trainer.checkpoint_seconds",
 }
