@@ -45,7 +45,7 @@ class Lock:
         return True
 
     def release(self) -> None:
-        self._lock.release()
+        self._lock.release(force=True)
 
 
 @contextmanager

@@ -136,6 +136,9 @@ class Store:
         if candidates := _candidates(list(folds.values())):
             write_csv(pd.DataFrame(candidates), self.path / "search.csv")
         _write_json(self.path / "run.json", record, indent=1)
+        if record["complete"]:  # fits that several folds started from
+            for shared in self.path.glob("checkpoints/base-*"):
+                shutil.rmtree(shared, ignore_errors=True)
         return Run(self.path, record)
 
     def _failures(self, done: set[int]) -> list[dict[str, Any]]:

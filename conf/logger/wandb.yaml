@@ -6,3 +6,4 @@ group: null    # null: one group for each sweep
 tags: null     # a list, added to the model, data and protocol
 mode: auto     # auto: online if logged in, else offline under `out`; or offline
 timeout: 120   # seconds to wait for W&B before keeping the run offline
+weights: false # also log the folds' kept weights, as an artifact

@@ -1,51 +1,120 @@
 """Handing jobs to one of Hydra's launchers: joblib, or submitit for Slurm."""
 
 import copy
+import dataclasses
+import itertools
+import json
 import logging
 import os
 import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import yaml
-from hydra._internal.callbacks import Callbacks
+from hydra._internal.callbacks import Callbacks  # a launcher needs it, and it has no public name
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.locks import Lock
 from bistable_dl.cli.config.composition import Composer
-from bistable_dl.cli.config.objects import build_evaluation, folder
+from bistable_dl.cli.config.objects import build_evaluation, build_study, cache_folder, folder
 from bistable_dl.cli.config.overrides import Override
 from bistable_dl.cli.console import console, say
+from bistable_dl.cli.train import slurm
 from bistable_dl.cli.train.job import Job, run_job
 from bistable_dl.cli.train.summary import print_job_line
 from bistable_dl.errors import InputError
-from bistable_dl.evaluation.runner import Failure
-from bistable_dl.evaluation.workers import Workers
+from bistable_dl.evaluation.runner import Evaluation, Failure
+from bistable_dl.evaluation.workers import Workers, visible_gpus
 from bistable_dl.quiet import quiet_libraries
+from bistable_dl.training import gpus
+
+_seat: list[Lock] = []  # held for as long as one of joblib's processes lives
 
 
 def uses_launcher(settings: DictConfig) -> bool:
     return not settings.hydra.launcher._target_.endswith("BasicLauncher")
 
 
+def _unread(data: Any, cache: Path | None) -> list[Any]:
+    members = data.members().values() if hasattr(data, "members") else ()
+    return [m for m in members if hasattr(m, "needs_reading") and m.needs_reading(cache)]
+
+
+def needs_reading(evaluation: Evaluation) -> bool:
+    """Whether naming the results folder would read recordings, which is no login node's work."""
+    return bool(_unread(evaluation.data, evaluation.cache))
+
+
 def _quoted(path: Path) -> str:
     return str(QuotedString(str(path), Quote.single).with_quotes())
 
 
-def _run_launched(launched: DictConfig) -> Job:
-    """Run one job in a launcher's process, exactly as it was configured when submitted."""
-    quiet_libraries()
-    if "SLURM_JOB_ID" in os.environ:
-        logging.disable(logging.INFO)  # a job's log should say why submitit requeued it
-    console.quiet = console.is_terminal  # jobs that share a terminal would garble it
-    job = Job(**yaml.safe_load(Path(launched.job).read_text(encoding="utf-8")))
-    with Workers(job.config["workers"]) as workers:
-        run_job(job, build_evaluation(job.config), workers)
-    print_job_line(job)
-    return job
+def _report_file(job_file: Path) -> Path:
+    return job_file.with_suffix(".json")
+
+
+@dataclass(frozen=True)
+class _Task:
+    """Runs one job in a launcher's process, exactly as it was configured when submitted.
+
+    It reports in a file, which outlasts a launcher that loses another of its jobs.
+    """
+
+    submitter: int
+    seats: Path | None = None
+    gpu_requested: bool = False
+    memory_advice: str = ""
+
+    def __call__(self, launched: DictConfig) -> None:
+        quiet_libraries()
+        if "SLURM_JOB_ID" in os.environ:
+            logging.disable(logging.INFO)  # a job's log should say why submitit requeued it
+        if self.gpu_requested:
+            os.environ[gpus.REQUESTED] = "1"
+        quiet, console.quiet = console.quiet, console.is_terminal  # jobs would garble a terminal
+        file = Path(launched.job)
+        job = Job(**yaml.safe_load(file.read_text(encoding="utf-8")))
+        try:
+            if self.seats and os.getpid() != self.submitter:
+                devices = job.config["trainer"].get("devices", 1)
+                _take_gpus(self.seats, max(job.config["workers"], devices))
+            with Workers(job.config["workers"]) as workers:
+                run_job(job, build_evaluation(job.config), workers)
+        except Exception as error:
+            job.failures.append(Failure.of(error))
+        print_job_line(job)
+        console.quiet = quiet
+        report = {
+            "folder": job.folder and str(job.folder),
+            "fitted": job.fitted,
+            "failures": [vars(self._explained(failure)) for failure in job.failures],
+            "messages": job.messages,
+        }
+        write_text(_report_file(file), json.dumps(report))
+
+    def _explained(self, failure: Failure) -> Failure:
+        """At a job's memory limit, the kernel kills its largest process: often one worker."""
+        if "SIGKILL" not in failure.error or not self.memory_advice:
+            return failure
+        return dataclasses.replace(failure, error=f"{failure.error} {self.memory_advice}")
+
+
+def _take_gpus(seats: Path, count: int) -> None:
+    """Take the first free seat, and the GPUs that go with it, before torch first looks."""
+    if _seat or len(found := visible_gpus()) < 2:
+        return
+    for number in itertools.count():
+        if (lock := Lock(seats / str(number))).acquire(wait=False):
+            _seat.append(lock)
+            own = (found[(number * count + k) % len(found)] for k in range(count))
+            os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(dict.fromkeys(own))
+            return
 
 
 def launch(composer: Composer, overrides: Sequence[Override], jobs: list[Job]) -> None:
@@ -59,40 +128,82 @@ def launch(composer: Composer, overrides: Sequence[Override], jobs: list[Job]) -
             "config", [*texts, f"hydra.sweep.dir={_quoted(logs)}"], RunMode.MULTIRUN, False
         )
     )
-    on_slurm = settings.hydra.launcher._target_.endswith("SlurmLauncher")
+    keys: Any = OmegaConf.to_container(settings.hydra.launcher, resolve=True)
+    kind = keys.pop("_target_").rpartition(".")[2]
+    task = _Task(os.getpid(), seats=logs / ".seats" if kind == "JoblibLauncher" else None)
+    if kind == "SlurmLauncher":
+        keys = slurm.asked_once(keys, [override.key for override in overrides])
+        task = _Task(os.getpid(), None, slurm.asks_for_gpu(keys), slurm.memory_advice(keys))
+    if not (jobs := _downloaded(jobs)):
+        return
     files = [logs / "jobs" / f"{stamp}-{number}.yaml" for number in range(len(jobs))]
     for job, file in zip(jobs, files, strict=True):
         fields = {"config": job.config, "label": job.label, "group": job.group}
         write_text(file, yaml.safe_dump(fields, sort_keys=False))
+        _report_file(file).unlink(missing_ok=True)
+    if "mode" in settings.hydra.sweep:
+        logs.chmod(int(str(settings.hydra.sweep.mode), 8))
     launcher = Plugins.instance().instantiate_launcher(
         hydra_context=HydraContext(composer.loader, Callbacks(settings)),
-        task_function=_run_launched,
+        task_function=task,
         config=settings,
     )
     say(f"Launching {len(jobs)} jobs. Their configurations and logs: {logs}")
-    if on_slurm:
-        say("They go on if this command is stopped, and the last one assembles the results.")
-    try:
-        returned = launcher.launch([[f"+job={_quoted(file)}"] for file in files], 0)
-    except Exception as error:
-        _lost(jobs, error, logs)
-        return
-    for job, result in zip(jobs, returned, strict=True):
-        if isinstance(done := result._return_value, Job):
-            job.fitted, job.failures, job.messages = done.fitted, done.failures, done.messages
+    arguments = [[f"+job={_quoted(file)}"] for file in files]
+    if kind == "SlurmLauncher":
+        lost = _on_slurm(launcher, keys, arguments, files)
+    else:
+        lost = _on_other(launcher, arguments, logs)
+    for number, (job, file) in enumerate(zip(jobs, files, strict=True)):
+        if _report_file(file).is_file():
+            report = json.loads(_report_file(file).read_bytes())
+            job.folder = Path(report["folder"]) if report["folder"] else job.folder
+            job.fitted, job.messages = report["fitted"], report["messages"]
+            job.failures = [Failure(**failure) for failure in report["failures"]]
         else:
-            job.failures.append(Failure.of(done))
+            job.failures.append(Failure(None, lost.get(number, f"It left no result. See {logs}.")))
 
 
-def _lost(jobs: list[Job], error: Exception, logs: Path) -> None:
-    """Note that the launcher gave up. What its jobs stored is still read from the disk."""
-    if "srun" in str(error) and "detect" in str(error):
-        raise InputError(
-            "Slurm's srun is not on the PATH. Run this on a login node, or leave out "
-            "hydra/launcher to run here."
-        ) from error
-    cause = " ".join(str(error).split())[:600]
-    for job in jobs:
-        job.failures.append(
-            Failure(None, f"The launcher stopped waiting (logs in {logs}). {cause}")
+def _downloaded(jobs: list[Job]) -> list[Job]:
+    """Fetch what the jobs will read, since compute nodes often have no network."""
+    errors: dict[str, Failure | None] = {}
+    for job in (job for job in jobs if job.folder is None):
+        if (key := repr(job.config["data"])) not in errors:
+            errors[key], cache = None, cache_folder(job.config)
+            try:
+                for study in _unread(build_study(job.config), cache):
+                    study.download(cache)
+            except InputError as error:
+                errors[key] = Failure.of(error)
+        job.failures += filter(None, [errors[key]])
+    return [job for job in jobs if not job.failures]
+
+
+def _on_slurm(
+    launcher: Any, keys: dict[str, Any], arguments: list[list[str]], files: list[Path]
+) -> dict[int, str]:
+    """Return why jobs may have left no report, by their number."""
+    submitted = dict(enumerate(slurm.submit(launcher, keys, arguments)))
+    lost = {number: job for number, job in submitted.items() if isinstance(job, str)}
+    queued = {number: job for number, job in submitted.items() if number not in lost}
+    if queued:
+        arrays = " ".join(dict.fromkeys(job.job_id.partition("_")[0] for job in queued.values()))
+        say(f"They go on if this command is stopped. To cancel them: scancel {arrays}")
+
+    def reported() -> set[int]:
+        names = {file.name for file in files[0].parent.iterdir()}
+        return {number for number in queued if _report_file(files[number]).name in names}
+
+    return lost | dict(slurm.follow(queued, reported, keys))
+
+
+def _on_other(launcher: Any, arguments: list[list[str]], logs: Path) -> dict[int, str]:
+    try:
+        for result in launcher.launch(arguments, 0):
+            result.return_value  # noqa: B018  (raises what the job raised)
+    except Exception as error:
+        cause = " ".join(str(error).split())[:600]
+        return dict.fromkeys(
+            range(len(arguments)), f"The launcher stopped waiting (logs in {logs}). {cause}"
         )
+    return {}

@@ -3,110 +3,53 @@
 from __future__ import annotations
 
 import json
-import math
 import os
+import re
 import shutil
-import subprocess
-import sys
-import tempfile
 import uuid
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
-import pandas as pd
-
 from bistable_dl._cache.atomic import write_text
-from bistable_dl._cache.hashing import plain
+from bistable_dl._cache.hashing import added, digest, hashed
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.leaderboards import Entry, mark_columns, run_marks
-from bistable_dl.results.curves import fold_curves, mean_curve
+from bistable_dl.results.comparison.leaderboards import INCOMPLETE, run_marks
 from bistable_dl.results.run import Run
-from bistable_dl.results.scores import METRICS
+from bistable_dl.results.tracking import wandb_content as content
+from bistable_dl.results.tracking.base import METRIC, Logger, Occasion, Session, outcome
+from bistable_dl.results.tracking.wandb_process import SenderProcess, SendError, sender
 
-METRIC = "validation/score"
-_SENDER = Path(__file__).with_name("wandb_sender.py")
-_MOST_ROWS = 10_000
+_AGENT_VARIABLES = ("WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH", "WANDB_RUN_ID")
 
 # Once the server has failed, the rest of a sweep does not wait for it again.
 _unreachable: list[str] = []
 
 
-class _SendError(RuntimeError):
-    pass
-
-
-def _table(frame: pd.DataFrame) -> dict[str, Any]:
-    cells = frame.astype(object).where(frame.notna(), None)
-    return {"columns": list(frame.columns), "data": plain(cells.to_numpy())}
-
-
-def _summary(run: Run, entry: Entry, exit_code: int) -> dict[str, Any]:
-    summary: dict[str, Any] = {
-        **{f"test/{metric}": entry.subjects[metric].mean() for metric in METRICS},
-        "test/accuracy_low": entry.score[1],
-        "test/accuracy_high": entry.score[2],
-        "test/chance_threshold": entry.threshold,
-        "fit_seconds": entry.fit_seconds,
-        "folds_done": run.record["folds_done"],
-        "n_folds": run.record["n_folds"],
-        **mark_columns(entry.marks),
-        "exit_code": exit_code,
-        "results": str(run.path),
-    }
-    if failures := run.record["failures"]:
-        summary["error"] = failures[0]["error"]
-    return {k: v for k, v in plain(summary).items() if not isinstance(v, float) or math.isfinite(v)}
-
-
-def _content(run: Run, exit_code: int) -> dict[str, Any]:
-    entry = Entry(run.name, (run,))
-    curves = fold_curves(run)
-    confusion = entry.confusion.stack().reset_index()
-    confusion.columns = ["Actual", "Predicted", "nPredictions"]
-    tables = {"subjects": _table(entry.subjects.reset_index())}
-    if len(curves):
-        tables["fold_curves"] = _table(curves.iloc[:: math.ceil(len(curves) / _MOST_ROWS)])
-    # History can only be appended to, and part of the folds would mislead a sweep's optimiser,
-    # so the mean curves and the metric wait until every fold is there.
-    history = mean_curve(curves).add_prefix("curves/").to_dict("records") if run.complete else []
-    score = run.record["validation_score"] if run.complete else None
-    return {
-        "history": [{k: v for k, v in row.items() if math.isfinite(v)} for row in history],
-        "tables": tables,
-        "confusion": _table(confusion),
-        "metric": {} if score is None else {METRIC: score},
-        "summary": _summary(run, entry, exit_code),
-        "exit_code": exit_code,
-    }
-
-
-def _config(run: Run) -> dict[str, Any]:
-    settings = naming.flatten(run.config)
-    if os.environ.get("WANDB_SWEEP_ID"):
-        # An agent locks its own keys, such as ``model`` and ``optimizer.lr``, in dotted form.
-        return {**settings, "seed": run.record["seed"]}
-    nested: dict[str, Any] = {"seed": run.record["seed"]}
-    for key, value in settings.items():
-        group, _, name = key.partition(".")
-        nested.setdefault(group, {})[name] = value
-    return nested
-
-
-def _name(run: Run, label: str) -> str:
-    record = run.record
-    said = ("model=", "data=", "protocol=", "seed=", "protocol.fold=")
-    words = [word for word in label.split() if not word.startswith(said)]
-    data = f"{record['data']} (simulated)" if run.simulated else record["data"]
-    parts = [record["model"], *words, "on", data, record["protocol"], f"seed={record['seed']}"]
-    return " ".join(parts)[:117] + " #" + record["setup_digest"][:6]
-
-
 @dataclass(frozen=True, kw_only=True)
-class WandB:
-    """Settings of the W&B mirror. Fields are the ``logger.`` keys."""
+class WandB(Logger):
+    """Settings of the W&B logger. Fields are the ``logger.`` keys.
+
+    Parameters
+    ----------
+    project
+        The project. ``None`` is ``$WANDB_PROJECT``, or else ``bistable-dl``.
+    entity
+        The user or team. ``None`` is your default.
+    group
+        The runs' group. ``None`` gives each sweep its own.
+    tags
+        Added to the tags of the model, data and protocol.
+    mode
+        ``auto`` is online if you are logged in. ``offline`` keeps the runs under ``out``.
+    timeout
+        Seconds to wait for the server before keeping the runs offline.
+    weights
+        Whether to log the folds' kept weights as an artifact.
+    """
 
     project: str | None = None
     entity: str | None = None
@@ -114,10 +57,14 @@ class WandB:
     tags: list[str] | None = None
     mode: str = "auto"
     timeout: float = 120
+    weights: bool = added(False)
+
+    title = "W&B"
 
     def __post_init__(self) -> None:
         check_choice("logger.mode", self.mode, ("auto", "offline"))
         check_number("logger.timeout", self.timeout, above=0)
+        check_choice("logger.weights", self.weights, (True, False))
         if not isinstance(self.tags, list | tuple | None):
             raise InputError(f"logger.tags={self.tags!r} must be a list, such as [pilot,eeg].")
         project = str(self.project or "")
@@ -127,101 +74,228 @@ class WandB:
                 "/ \\ # ? % :. Give a team as logger.entity."
             )
 
+    def key(self) -> str:
+        return digest(hashed(self))[:10]  # without the class, as in the marks of version 0.1
+
+    @property
+    def patience(self) -> float:
+        return 3 * self.timeout + 600  # each request has its own limit, which comes first
+
+    def open(self, run: Run, occasion: Occasion) -> Session:
+        return _Disabled(run) if _is_disabled() else _WandBSession(self, run, occasion)
+
     def log(
         self, run: Run, out: Path, group: str | None = None, exit_code: int = 0, label: str = ""
     ) -> str | None:
-        """Send a run, and return a warning if that failed. ``label`` is its swept overrides.
+        """Send a stored run. Logging a configuration again continues the same W&B run.
 
-        Logging a configuration again continues the same W&B run.
+        Parameters
+        ----------
+        run
+            The results.
+        out
+            The folder in whose ``wandb/`` the client keeps its files.
+        group
+            The run's group, unless the settings name one.
+        exit_code
+            Anything but 0 marks the run as failed.
+        label
+            The overrides that set the run apart in its sweep, for its name.
+
+        Returns
+        -------
+        str or None
+            A warning if the run did not arrive.
         """
         try:
-            return self._log(run, Path(out).absolute(), group, exit_code, label)
+            session = self.open(run, Occasion(out=Path(out).absolute(), group=group, label=label))
+            session.finish(run, exit_code)
         except Exception as error:
             return f"The results are stored, but W&B failed: {error}"
+        return " ".join(session.warnings) or None
 
-    def _log(
-        self, run: Run, out: Path, group: str | None, exit_code: int, label: str
-    ) -> str | None:
-        note = run.path / "wandb.json"
-        earlier: dict[str, Any] = {}
+
+def log_trial(settings: WandB, runs: Sequence[Run], out: Path, exit_code: int) -> None:
+    """Give an agent's run the means of its configurations, which have runs of their own."""
+    if _is_disabled():
+        return
+    outcomes = [outcome(run, exit_code) for run in runs]
+    summary: dict[str, Any] = {"configurations": len(runs), "exit_code": exit_code}
+    for key in (METRIC, "test/accuracy", "test/balanced_accuracy"):
+        values = [each[key] for each in outcomes]
+        summary[key] = fmean(values) if values and None not in values and not exit_code else None
+    process = sender(out, settings.mode == "offline" or bool(_unreachable))
+    init = {"dir": str(out), "group": _trial_group(), "job_type": "trial"}
+    process.ask("open", settings.timeout, init=init, must_resume=False, timeout=settings.timeout)
+    reply = process.ask(
+        "finish",
+        settings.timeout,
+        exit_code=exit_code,
+        summary=summary,
+        last_row={} if summary[METRIC] is None else {METRIC: summary[METRIC]},
+        tables={},
+        tags=dict.fromkeys(run_marks(runs), True),
+        weights=None,
+    )
+    process.set_aside()
+    if reply["refused"]:
+        raise SendError(reply["refused"])
+
+
+def _is_disabled() -> bool:
+    disabled = os.environ.get("WANDB_DISABLED", "").lower() in ("1", "true")
+    return disabled or os.environ.get("WANDB_MODE") == "disabled"
+
+
+def _trial_group() -> str:
+    return f"sweep-{os.environ['WANDB_SWEEP_ID']}-{os.environ.get('WANDB_RUN_ID')}"
+
+
+class _Disabled(Session):
+    def update(self) -> None:
+        self.delivered = False
+
+
+class _WandBSession(Session):
+    """Online it continues the configuration's run. Offline it writes a whole new copy of it."""
+
+    def __init__(self, settings: WandB, run: Run, occasion: Occasion) -> None:
+        super().__init__(run)
+        self.settings, self.run, self.occasion = settings, run, occasion
+        self.note = run.path / "wandb.json"
+        self.earlier: dict[str, Any] = {}
         with suppress(OSError, ValueError):
-            earlier = json.loads(note.read_bytes())
-        identifier = earlier.get("id") or uuid.uuid4().hex[:12]
-        message = {"init": self._init(run, out, identifier, group, label), "timeout": self.timeout}
-        message |= _content(run, exit_code)
-        warning = None
-        try:
-            sent = _send(message, out, offline=self.mode == "offline" or bool(_unreachable))
-        except _SendError as error:
-            if not (reply := error.args[1]).get("online"):
-                raise RuntimeError(error.args[0]) from error
-            _unreachable.append(error.args[0])
-            message["init"] = self._init(run, out, reply.get("id", identifier), group, label)
-            sent = _send(message, out, offline=True)
-            warning = (
-                f"W&B could not be reached ({error.args[0]}), so runs are kept offline. "
-                f"Send them later: wandb sync {out / 'wandb'}/offline-run-*"
-            )
-        write_text(note, json.dumps(sent) + "\n")
-        if sent["id"] == earlier.get("id") and not sent["online"]:
-            _drop_superseded(out / "wandb", sent["id"], keep=sent["folder"])
-        return warning
+            self.earlier = json.loads(self.note.read_bytes())
+        self.under_agent = bool(os.environ.get("WANDB_SWEEP_ID"))
+        self.is_trial = self.under_agent and occasion.configurations == 1
+        self.offline = settings.mode == "offline" or bool(_unreachable)
+        self.delivered = not _unreachable
+        self.process: SenderProcess | None = None
+        self.place: dict[str, Any] = {}
+        self.superseded: str | None = None
 
-    def _init(
-        self, run: Run, out: Path, identifier: str, group: str | None, label: str
-    ) -> dict[str, Any]:
-        tags = [run.record[part] for part in ("model", "data", "protocol")]
-        arguments = {
-            "dir": str(out),
-            "name": _name(run, label),
-            "group": self.group or os.environ.get("WANDB_RUN_GROUP") or group,
-            "job_type": "train",
-            "tags": [str(tag)[:64] for tag in [*tags, *run_marks([run]), *(self.tags or [])]],
-            "config": _config(run),
-        }
-        if sweep := os.environ.get("WANDB_SWEEP_ID"):  # the agent has chosen project and id
-            return arguments | {"group": arguments["group"] or f"sweep-{sweep}"}
-        project = self.project or os.environ.get("WANDB_PROJECT") or "bistable-dl"
-        return arguments | {"id": identifier, "project": str(project), "entity": self.entity}
+    def update(self) -> None:
+        self._attempt(self._send_rows, ending=False)
 
+    def finish(self, run: Run, exit_code: int) -> None:
+        self.run = run
+        self._attempt(lambda: self._finish(exit_code), ending=run.complete or bool(exit_code))
+        if self.process is not None:
+            self.process.set_aside()
 
-def _send(message: dict[str, Any], out: Path, offline: bool) -> dict[str, Any]:
-    """Run the sender, which cannot prompt, hang or take this process down with it."""
-    folder = out / "wandb"
-    folder.mkdir(parents=True, exist_ok=True)
-    # Tables are staged as artifacts, which must still be there when an offline run is synced.
-    defaults = {"WANDB_DATA_DIR": str(folder / "data"), "WANDB_CACHE_DIR": str(folder / "cache")}
-    environment = defaults | dict(os.environ)
-    environment |= {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
-    environment.pop("WANDB_SERVICE", None)
-    if offline and environment.get("WANDB_MODE") != "disabled":
-        environment["WANDB_MODE"] = "offline"
-    with tempfile.TemporaryDirectory(prefix="bistable-wandb-") as scratch:
-        request, reply, errors = (Path(scratch, name) for name in ("request", "reply", "errors"))
-        request.write_text(json.dumps(message, default=str), encoding="utf-8")
-        reply.write_text("{}")
-        with errors.open("wb") as log:
+    def _attempt(self, action: Callable[[], None], ending: bool) -> None:
+        """Do something with the run open. If the server fails, begin again offline."""
+        while True:
+            if self.process is None:
+                without = () if self.is_trial else _AGENT_VARIABLES
+                self.process = sender(self.occasion.out, self.offline, without)
+            # Each job of a shared configuration would write the whole copy over again.
+            if not (self.place or ending or self.process.online) and self.occasion.shares_folds:
+                return
             try:
-                status = subprocess.run(
-                    [sys.executable, "-P", str(_SENDER), str(request), str(reply)],
-                    env=environment,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    timeout=message["timeout"],
-                ).returncode
-            except subprocess.TimeoutExpired:
-                status = None
-        answer: dict[str, Any] = json.loads(reply.read_text())
-        if status == 0:
-            return answer
-        lines = errors.read_text(errors="replace").strip().splitlines() or [f"status {status}"]
-    cause = f"no answer in {message['timeout']:g} s" if status is None else lines[-1][:300]
-    raise _SendError(cause, answer)
+                self.place = self.place or self._open()
+                action()
+                return
+            except SendError as error:
+                if not self.process.online:
+                    raise
+                _unreachable.append(str(error))
+                self._fall_back(f"W&B could not be reached ({error}), so runs are kept offline.")
+            except _RefusedError as error:
+                self.process.set_aside()
+                self._fall_back(f"W&B refused a run's data ({error}), so it is kept offline.")
+
+    def _fall_back(self, cause: str) -> None:
+        self.warnings.append(
+            f"{cause} Repeat the command later, or: "
+            f"wandb sync {self.occasion.out / 'wandb'}/offline-run-*"
+        )
+        self.earlier = self.place or self.earlier
+        self.process, self.place, self.offline, self.delivered = None, {}, True, False
+
+    def _ask(self, request: str, **arguments: Any) -> dict[str, Any]:
+        assert self.process is not None
+        return self.process.ask(request, self.settings.timeout, **arguments)
+
+    def _open(self) -> dict[str, Any]:
+        assert self.process is not None
+        known, timeout = self.earlier.get("id"), self.settings.timeout
+        # An agent's run belongs to its sweep, and its group to its trial.
+        trial = os.environ.get("WANDB_RUN_ID") if self.under_agent else None
+        if self.earlier.get("trial") != trial:
+            known = None
+        must = bool(known) and not self.is_trial
+        reply = self._ask("open", init=self._init(known), must_resume=must, timeout=timeout)
+        if reply.get("gone"):  # deleted, which bars its id for good, or never synced
+            reply = self._ask("open", init=self._init(None), must_resume=False, timeout=timeout)
+        self.feed.offsets = json.loads(reply.pop("offsets") or "{}")
+        place = reply | {"online": self.process.online, "trial": trial}
+        write_text(self.note, json.dumps(place) + "\n")
+        self.superseded = known
+        return place
+
+    def _init(self, identifier: str | None) -> dict[str, Any]:
+        run, settings, group = self.run, self.settings, self.occasion.group
+        if self.under_agent:
+            group = f"sweep-{os.environ['WANDB_SWEEP_ID']}" if self.is_trial else _trial_group()
+        arguments = {
+            "dir": str(self.occasion.out),
+            "name": content.name(run, self.occasion.label),
+            "group": settings.group or os.environ.get("WANDB_RUN_GROUP") or group,
+            "job_type": "train",
+            "tags": [tag for tag, on in self._tags().items() if on and tag != INCOMPLETE],
+            "config": content.config(run, dotted=self.is_trial),
+        }
+        if self.is_trial:  # the agent has chosen project and id
+            return arguments
+        project = settings.project or os.environ.get("WANDB_PROJECT") or "bistable-dl"
+        place = {"project": str(project), "entity": settings.entity}
+        return arguments | place | {"id": identifier or uuid.uuid4().hex[:12]}
+
+    def _tags(self) -> dict[str, bool]:
+        parts = [self.run.record[part] for part in ("model", "data", "protocol")]
+        tags = [*parts, *run_marks([self.run]), *(self.settings.tags or [])]
+        return {str(tag)[:64]: True for tag in tags} | {INCOMPLETE: not self.run.complete}
+
+    def _send_rows(self, more: Sequence[dict[str, float]] = ()) -> None:
+        if rows := [*content.live_rows(self.feed.take()), *more]:
+            self._ask("log", rows=rows, offsets=json.dumps(self.feed.offsets))
+
+    def _finish(self, exit_code: int) -> None:
+        run = self.run
+        curves = [] if self.feed.offsets.get("curves") else content.mean_rows(run)
+        self.feed.offsets["curves"] = self.feed.offsets.get("curves") or len(curves)
+        self._send_rows(curves)
+        summary = outcome(run, exit_code)
+        passing = self.occasion.shares_folds and not run.complete and not exit_code
+        reply = self._ask(
+            "finish",
+            exit_code=exit_code,
+            summary=summary,
+            last_row={} if summary[METRIC] is None else {METRIC: summary[METRIC]},
+            tables={} if passing else content.tables(run),
+            tags=self._tags(),
+            weights=self._weights(),
+        )
+        if reply["refused"]:
+            raise _RefusedError(reply["refused"])
+        # Syncing then sends the latest copy alone.
+        for copy in (self.occasion.out / "wandb").glob(f"offline-run-*-{self.superseded}*"):
+            if copy.name != self.place["folder"]:
+                shutil.rmtree(copy, ignore_errors=True)
+
+    def _weights(self) -> dict[str, Any] | None:
+        if not (self.settings.weights and self.run.complete):
+            return None
+        folder = self.feed.store.weights(0).parent.absolute()
+        if not any(folder.glob("[0-9]*")):
+            self.warnings.append("logger.weights=true, but none were kept. Add keep_weights=true.")
+            self.delivered = False
+            return None
+        record = {key: self.run.record[key] for key in ("model", "data", "protocol", "seed")}
+        name = re.sub(r"[^A-Za-z0-9_.-]", "_", self.run.name)[-120:]
+        return {"name": name, "folder": str(folder), "metadata": record}
 
 
-def _drop_superseded(folder: Path, identifier: str, keep: str) -> None:
-    """Remove this run's earlier offline copies, so that syncing sends the latest alone."""
-    for copy in folder.glob("offline-run-*"):
-        if copy.name != keep and (copy / f"run-{identifier}.wandb").is_file():
-            shutil.rmtree(copy, ignore_errors=True)
+class _RefusedError(RuntimeError):
+    pass

@@ -7,11 +7,12 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bistable_dl._cache.arrays import cached_entry, entry_folder
+from bistable_dl._cache.arrays import cached_entry, entry_folder, open_entry
 from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, check_choice, require, suggestion
 from bistable_dl.io.recording import ReadOptions, Recording, Source
@@ -120,6 +121,25 @@ class MOABB(Study):
             tmax = float(stop - start)
         return tmin, tmax
 
+    def _listing(self, subject: Any, cache: Cache) -> Path:
+        """Only reading a subject tells its sessions and runs, so their list is cached too."""
+        return entry_folder(cache, "moabb", [*self._key, subject, metadata.version("moabb")])
+
+    def _unread(self, cache: Cache) -> list[Any]:
+        return [s for s in self._subjects() if open_entry(self._listing(s, cache)) is None]
+
+    def needs_reading(self, cache: Cache = None) -> bool:
+        """Whether ``sources`` and ``identity`` would have to read recordings."""
+        return bool(self._unread(cache))
+
+    def download(self, cache: Cache = None) -> None:
+        """Fetch the files of the subjects that have not been read yet, without reading them."""
+        if unread := self._unread(cache):
+            try:
+                _dataset(*self._key).download(subject_list=unread)
+            except (OSError, RuntimeError) as error:
+                raise InputError(f"MOABB could not fetch {self.name}: {error}") from error
+
     def sources(self, cache: Cache = None) -> list[Source]:
         (name, options), sources = self._key, []
         for subject in self._subjects():
@@ -128,10 +148,6 @@ class MOABB(Study):
                 sessions = _subject_runs(name, options, subject)
                 return [(session, run) for session in sessions for run in sessions[session]]
 
-            # Only reading a subject tells its sessions and runs, so the list is cached too.
-            folder = entry_folder(
-                cache, "moabb", [name, options, subject, metadata.version("moabb")]
-            )
             sources += [
                 _Run(
                     name=f"sub-{subject}_ses-{session}_run-{run}",
@@ -142,6 +158,6 @@ class MOABB(Study):
                     options=options,
                     key=subject,
                 )
-                for session, run in cached_entry(folder, runs).meta
+                for session, run in cached_entry(self._listing(subject, cache), runs).meta
             ]
         return list(sources)
