@@ -23,6 +23,7 @@ from bistable_dl.evaluation.protocols import rows as splits
 from bistable_dl.evaluation.protocols.base import Fold
 from bistable_dl.evaluation.search_space import Dimension, dimensions
 from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder
+from bistable_dl.training.gpus import is_out_of_memory
 from bistable_dl.trials import Trials
 
 if TYPE_CHECKING:
@@ -30,6 +31,11 @@ if TYPE_CHECKING:
 
 Candidate = dict[str, Any]
 """``values`` (key -> value), ``scores`` (one an inner fold), ``score``, ``state``, ``error``."""
+
+_LEFT_OUT = (
+    "Some candidates of the search ran out of GPU memory and were left out, so a larger GPU may "
+    "choose otherwise. search.csv names them."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,6 +190,9 @@ class SearchedDecoder(Decoder):
     def check(self, trials: Trials) -> None:
         self.decoder.check(trials)
 
+    def warm_up(self) -> None:
+        self.decoder.warm_up()
+
     def prepare(self, trials: Trials, cache: Path | None = None) -> Trials:
         return self.decoder.prepare(trials, cache)
 
@@ -215,6 +224,8 @@ class SearchedDecoder(Decoder):
             "candidate": best,
             "candidates": tried,
         }
+        if any("out of memory" in candidate.get("error", "") for candidate in tried):
+            fitted.details["warnings"] = [*fitted.details.get("warnings", ()), _LEFT_OUT]
         return fitted
 
     def _try_all(self, train: Trials, context: FitContext) -> list[Candidate]:
@@ -269,7 +280,9 @@ class SearchedDecoder(Decoder):
                 if self.search.prune and len(scores) < len(folds) and _lags(scores, tried):
                     state = "pruned"
                     break
-        except (InputError, np.linalg.LinAlgError, FloatingPointError) as error:
+        except (InputError, np.linalg.LinAlgError, FloatingPointError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and not is_out_of_memory(error):
+                raise
             failed = {"state": "failed", "score": None, "error": str(error)}
             return {"values": values, "scores": scores, **failed}
         return {"values": values, "scores": scores, "state": state, "score": float(np.mean(scores))}

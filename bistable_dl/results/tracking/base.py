@@ -123,6 +123,10 @@ def outcome(run: Run, exit_code: int) -> dict[str, Any]:
         "test/accuracy_low": entry.score[1],
         "test/accuracy_high": entry.score[2],
         "test/chance_threshold": entry.threshold,
+        "p_value": entry.verdict.p_value,
+        "above_chance": entry.verdict.above_chance,
+        "statistical_test": entry.verdict.test or None,
+        "verdict": entry.verdict.sentence,
         # Part of the folds would mislead a sweep's optimiser.
         METRIC: record["validation_score"] if run.complete else None,
         "fit_seconds": entry.fit_seconds,
