@@ -11,7 +11,10 @@ import numpy as np
 
 from bistable_dl import __version__
 from bistable_dl._cache.hashing import digest
+from bistable_dl.evaluation.leaks.search import find_leaks
 from bistable_dl.evaluation.protocols.base import Fold
+from bistable_dl.results.run import Run
+from bistable_dl.results.store import Store
 from bistable_dl.trials import Trials
 
 _PACKAGES = (
@@ -74,7 +77,16 @@ def describe(
         "n_times": trials.n_times,
         "dropped": dropped.reset_index(name="count").to_dict("records"),
         "notes": [*origin.notes, *notes, *lacking],
+        "leaks": find_leaks(trials, folds).leaks,
         "inputs": inputs,
         "trials_digest": digest([inputs, table[["trial", "subject", "label"]].to_numpy()]),
         "versions": versions(),
     }
+
+
+def with_leaks(run: Run, store: Store, trials: Trials, folds: Sequence[Fold]) -> Run:
+    """Mark the leaks of a finished run that has no marks, and store them if the folder allows."""
+    leaks = find_leaks(trials, folds).leaks
+    with suppress(OSError):
+        return store.amend(leaks=leaks)
+    return Run(run.path, run.record | {"leaks": leaks})

@@ -1,0 +1,1 @@
+"""Finding what lets a decoder score without learning the classes. Every run is searched."""
