@@ -13,6 +13,7 @@ from bistable_dl import __version__
 from bistable_dl._cache.hashing import digest
 from bistable_dl.evaluation.leaks.search import find_leaks
 from bistable_dl.evaluation.protocols.base import Fold
+from bistable_dl.results.claims.training_rows import as_ranges
 from bistable_dl.results.run import Run
 from bistable_dl.results.store import Store
 from bistable_dl.trials import Trials
@@ -77,6 +78,7 @@ def describe(
         "n_times": trials.n_times,
         "dropped": dropped.reset_index(name="count").to_dict("records"),
         "notes": [*origin.notes, *notes, *lacking],
+        "trained_on": [as_ranges(fold.labelled) for fold in folds],
         "leaks": find_leaks(trials, folds).leaks,
         "inputs": inputs,
         "trials_digest": digest([inputs, table[["trial", "subject", "label"]].to_numpy()]),

@@ -13,7 +13,6 @@ from bistable_dl.evaluation.leaks import copies
 from bistable_dl.evaluation.leaks.overlaps import true_starts
 from bistable_dl.evaluation.leaks.signals import some_channels
 from bistable_dl.evaluation.protocols.base import Fold
-from bistable_dl.evaluation.protocols.rows import NO_ROWS, joined
 from bistable_dl.results import leaks
 from bistable_dl.results.leaks import Leak, Rows, Sides
 from bistable_dl.trials import Trials
@@ -32,8 +31,7 @@ class Found:
 def _sides(table: pd.DataFrame, fold: Fold) -> Sides:
     """Under ``transfer`` the source's own test trials are in no score that is tested."""
     own = (table["subject"].iloc[fold.test] == fold.tags.get("source")).to_numpy()
-    seen = joined([fold.train, fold.validation, getattr(fold, "calibration", NO_ROWS)])
-    return Sides(seen, fold.test[~own])
+    return Sides(fold.labelled, fold.test[~own])
 
 
 def find_leaks(trials: Trials, folds: Sequence[Fold]) -> Found:
