@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bistable_dl.errors import InputError, check_choice, check_number
+from bistable_dl.errors import InputError, check_choice, check_number, listing
+
+_GROUPS = ("model", "optimizer", "scheduler", "loss", "augment")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,9 +54,9 @@ def dimensions(space: Mapping[str, Any], prefix: str = "") -> Iterator[Dimension
         if isinstance(entry, Mapping) and not {"choices", "low", "high"} & set(entry):
             yield from dimensions(entry, f"{key}.")
         elif entry is not None:
-            if key.split(".")[0] not in ("model", "optimizer"):
+            if key.split(".")[0] not in _GROUPS:
                 raise InputError(
-                    f"search.space.{key}: only model. and optimizer. keys can be searched. "
+                    f"search.space.{key}: only keys of {listing(_GROUPS)} can be searched. "
                     "Sweep other keys with -m."
                 )
             yield _dimension(key, entry)

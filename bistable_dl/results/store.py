@@ -104,6 +104,13 @@ class Store:
             failure = {"fold": index, "error": error, "traceback": traceback}
             _write_json(self._fold_file("failures", index), failure, indent=1)
 
+    def amend(self, **keys: Any) -> Run:
+        """Add keys to ``run.json``, leaving the rest of the folder as it is."""
+        with self.locked("tables"):
+            record = open_run(self.path).record | keys
+            _write_json(self.path / "run.json", record, indent=1)
+            return Run(self.path, record)
+
     def assemble(self) -> Run:
         """Rewrite the tables from all the folds stored so far, by any process."""
         with self.locked("tables"):

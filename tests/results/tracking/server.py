@@ -25,7 +25,7 @@ class StoredRun:
 
 
 class Server(ThreadingHTTPServer):
-    """Keeps what it is sent. `deleted`, `refuses_data` and `hangs` make it misbehave."""
+    """Keeps what it is sent. `delete`, `refuses_*` and `hangs` make it misbehave."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
@@ -33,6 +33,7 @@ class Server(ThreadingHTTPServer):
         self.runs = defaultdict(StoredRun)
         self.artifacts, self.uploads = {}, {}
         self.deleted, self.refuses_data, self.hangs = set(), False, False
+        self.refuses_artifacts = False
         self.sweep, self.commands = {}, []
         self.calls = []
         self.closing = threading.Event()
@@ -86,14 +87,8 @@ class Server(ThreadingHTTPServer):
         if operation == "UpsertBucket" and given.get("name") in self.deleted:
             said = f"run {given['name']} was previously created and deleted; try a new run id"
             return 409, {"errors": [{"message": said}]}
-        import os
-
-        if os.environ.get("PROBE"):
-            print(
-                operation,
-                " ".join(body["query"].split())[:900] if not hasattr(self, f"_{operation}") else "",
-                str(given)[:300],
-            )
+        if operation == "CreateArtifact" and self.refuses_artifacts:
+            return 403, {"errors": [{"message": "storage quota exceeded"}]}
         return 200, {"data": getattr(self, f"_{operation}", lambda given: {})(given)}
 
     def _Viewer(self, given):
@@ -129,6 +124,44 @@ class Server(ThreadingHTTPServer):
     def _CreateRunFiles(self, given):
         files = [{"name": n, "uploadUrl": f"{self.url}/upload/{n}"} for n in given["files"]]
         return {"createRunFiles": {"runID": given["run"], "uploadHeaders": [], "files": files}}
+
+    def _ArtifactType(self, given):
+        return {"project": {"artifact": None}}
+
+    def _CreateArtifact(self, given):
+        name = given["input"]["artifactCollectionName"]
+        self.artifacts[name] = {"type": given["input"]["artifactTypeName"], "committed": False}
+        artifact = {"id": name, "state": "PENDING", "artifactSequence": {"latestArtifact": None}}
+        return {"createArtifact": {"artifact": artifact}}
+
+    def _CreateArtifactManifest(self, given):
+        file = {"id": "f", "uploadUrl": f"{self.url}/upload/manifest", "uploadHeaders": []}
+        return {"createArtifactManifest": {"artifactManifest": {"id": "m", "file": file}}}
+
+    def _CreateArtifactFiles(self, given):
+        nodes = [
+            {
+                "uploadUrl": f"{self.url}/upload/{file['artifactID']}/{file['name']}",
+                "uploadHeaders": [],
+                "artifact": {"id": file["artifactID"]},
+            }
+            for file in given["input"]["artifactFiles"]
+        ]
+        return {"createArtifactFiles": {"files": {"edges": [{"node": node} for node in nodes]}}}
+
+    def _CommitArtifact(self, given):
+        self.artifacts[given["artifactID"]]["committed"] = True
+        return {"commitArtifact": {"artifact": {"id": given["artifactID"], "digest": "d"}}}
+
+    def _SweepWithRuns(self, given):
+        return {"project": {"sweep": {"config": json.dumps(self.sweep), "runs": {"edges": []}}}}
+
+    def _CreateAgent(self, given):
+        return {"createAgent": {"agent": {"id": "agent"}}}
+
+    def _Heartbeat(self, given):
+        commands, self.commands = self.commands[:1], self.commands[1:]
+        return {"agentHeartbeat": {"agent": {"id": "agent"}, "commands": json.dumps(commands)}}
 
 
 class _Handler(BaseHTTPRequestHandler):
