@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl._cache.hashing import hashed
+from bistable_dl._code import Code
 from bistable_dl.errors import InputError, check_choice, check_number, listing
 from bistable_dl.training.augmentation.twins import twins
 from bistable_dl.trials import Trials
@@ -194,26 +195,66 @@ class Mixup(Step):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Augment:
-    """The augmentations of a fit, in the order in which they are applied."""
+class OwnTransform(Step):
+    """A function of ``(x, y)``, or a class of such, that returns ``x`` or ``(x, y)``.
 
-    steps: Sequence[Step] = field(default=())
+    braindecode's transforms are such classes. It gets ``options``, and those of ``sfreq``,
+    ``ch_names`` and ``classes`` that its signature names.
+    """
+
+    kind = "own"
+
+    code: Code
+    options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        for step in self.steps:
-            if not isinstance(step, Step):
-                raise InputError(f"{step!r} is not an augmentation, such as Mirror(swap=[]).")
+        object.__setattr__(self, "code", Code.of(self.code))
+        super().__post_init__()
+
+    @property
+    def name(self) -> str:
+        return self.code.name
+
+    def check(self, trials: Trials) -> None:
+        few = trials.select(np.flatnonzero(trials.y >= 0)[:4])
+        with self.code.blamed():
+            Augment(self).extended(few, seed=0)
+
+    def transform(self, trials: Trials) -> Transform:
+        from bistable_dl.training.augmentation.own import OwnFunction
+
+        return OwnFunction(self.code, self.options, trials.ch_names, trials.classes)
+
+
+class Augment(Mapping[str, Step]):
+    """The augmentations of a fit by name, in the order in which they are applied."""
+
+    def __init__(self, *steps: Any) -> None:
+        self.steps = [x if isinstance(x, Step) else OwnTransform(code=x) for x in steps]
+        if len(names := list(self)) > len(set(names)):
+            raise InputError(f"augment names an augmentation twice: {listing(names)}.")
 
     @classmethod
-    def of(cls, steps: Augment | Step | Sequence[Step] | Mapping[str, Step] | None) -> Augment:
-        if isinstance(steps, Augment):
-            return steps
+    def of(cls, steps: Any) -> Augment:
+        """Take steps or a user's functions: one, none, a list of them or a mapping to them."""
         if isinstance(steps, Mapping):
-            return cls(steps=tuple(steps.values()))
-        return cls(steps=(steps,) if isinstance(steps, Step) else tuple(steps or ()))
+            return cls(*steps.values())
+        return cls(*(steps if isinstance(steps, list | tuple) else filter(None, [steps])))
 
-    def __bool__(self) -> bool:
-        return bool(self.steps)
+    def __getitem__(self, name: str) -> Step:
+        return {step.name: step for step in self.steps}[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (step.name for step in self.steps)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
+
+    def __repr__(self) -> str:
+        return f"Augment({', '.join(map(repr, self.steps))})"
 
     def identity(self) -> list[dict[str, Any]]:
         return [step.identity() for step in self.steps]
