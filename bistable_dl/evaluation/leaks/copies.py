@@ -16,7 +16,7 @@ from bistable_dl.evaluation.leaks.signals import (
     correlation_by_lag,
     unit,
 )
-from bistable_dl.results.leaks import Rows
+from bistable_dl.results.claims.leaks import Rows
 
 Pairs = NDArray[np.intp]
 NO_PAIRS: Pairs = np.empty((0, 2), dtype=np.intp)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bistable_dl.evaluation.leaks.signals import Signals, changes, correlation, correlation_by_lag
-from bistable_dl.results.leaks import SHARED_SAMPLES, Rows
+from bistable_dl.results.claims.leaks import SHARED_SAMPLES, Rows
 
 _TRIED = 6
 _LEAST_SHARED = 8

@@ -13,8 +13,8 @@ from bistable_dl.evaluation.leaks import copies
 from bistable_dl.evaluation.leaks.overlaps import true_starts
 from bistable_dl.evaluation.leaks.signals import some_channels
 from bistable_dl.evaluation.protocols.base import Fold
-from bistable_dl.results import leaks
-from bistable_dl.results.leaks import Leak, Rows, Sides
+from bistable_dl.results.claims import leaks
+from bistable_dl.results.claims.leaks import Leak, Rows, Sides
 from bistable_dl.trials import Trials
 
 _MOST_NAMED = 10
