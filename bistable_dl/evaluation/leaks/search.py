@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from bistable_dl.evaluation.leaks import copies
 from bistable_dl.evaluation.leaks.overlaps import true_starts
@@ -28,16 +27,10 @@ class Found:
     repeated: list[Rows]
 
 
-def _sides(table: pd.DataFrame, fold: Fold) -> Sides:
-    """Under ``transfer`` the source's own test trials are in no score that is tested."""
-    own = (table["subject"].iloc[fold.test] == fold.tags.get("source")).to_numpy()
-    return Sides(fold.labelled, fold.test[~own])
-
-
 def find_leaks(trials: Trials, folds: Sequence[Fold]) -> Found:
     """Search for copies, for overlaps, and for classes that follow from the recording."""
     table, x = trials.table, some_channels(trials)
-    sides = [_sides(table, fold) for fold in folds]
+    sides = [Sides.of(table, fold.labelled, fold.test, fold.tags) for fold in folds]
     codes = leaks.recording_codes(table)
     recordings = list(table.groupby(codes).indices.values())
     starts = table["onset"].to_numpy(dtype=float) * trials.sfreq
@@ -52,7 +45,7 @@ def find_leaks(trials: Trials, folds: Sequence[Fold]) -> Found:
         count = min(
             len(np.unique(pairs[same][codes[pairs[same]] == c])) for c in codes[pairs[same[0]]]
         )
-        evidence = f"the signal of {count} trials is"
+        evidence = f"have the same signal in {count} trials"
         found.append(leaks.copied_recording_leak(table, *sorted(pairs[same[0]]), evidence, across))
     found = sorted(found, key=lambda leak: not leak["voids_claim"])[:_MOST_NAMED]
     single = _twins(pairs[~explained], len(table))

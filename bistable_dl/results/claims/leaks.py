@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 
 from bistable_dl._cache.csvfile import read_csv
 from bistable_dl.errors import listing
-from bistable_dl.results.run import FoldResult, Run
+from bistable_dl.results.claims.training_rows import trained_on
+from bistable_dl.results.run import Run
 
 Rows = NDArray[np.intp]
 
@@ -46,6 +47,11 @@ class Sides(NamedTuple):
 
     seen: Rows
     scored: Rows
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, seen: Rows, test: Rows, tags: Mapping[str, Any]) -> Sides:
+        """Under ``transfer``, the source's own test trials are in no score that is tested."""
+        return cls(seen, test[(table["subject"].iloc[test] != tags.get("source")).to_numpy()])
 
 
 def recording_codes(table: pd.DataFrame) -> Rows:
@@ -136,11 +142,11 @@ def copied_recording_leak(
     a, b = recording_name(table, first), recording_name(table, second)
     if one != other:
         message = (
-            f"One recording stands under two subjects, {one} and {other}: {evidence} in {a} of "
-            f"{one} and {b} of {other}. Remove one of the two."
+            f"One recording stands under two subjects, {one} and {other}: {a} of {one} and "
+            f"{b} of {other} {evidence}. Remove one of the two."
         )
     else:
-        message = f"Subject {one} has one recording twice: {evidence} in {a} and {b}. Remove one."
+        message = f"Subject {one} has one recording twice: {a} and {b} {evidence}. Remove one."
     return Leak(kind="duplicate_recording", message=message, voids_claim=across or one != other)
 
 
@@ -210,10 +216,10 @@ def class_leaks(table: pd.DataFrame, folds: Sequence[Sides]) -> list[Leak]:
         if unit != "subject" and len(affected) < len(subjects):
             said += f" in the subjects {listing(affected, 6)}"
         if voids:
-            other = "protocol=leave_subject_out" if unit == "subject" else "other subjects"
             said += (
                 f". The same {unit}s are trained and tested on, so recognising the {unit} is "
-                f"enough to score. Test on whole {unit}s that were not trained on, as with {other}."
+                f"enough to score. Test on whole {unit}s that were not trained on, as "
+                "protocol=leave_subject_out does."
             )
         else:
             causes = "age, site, equipment" if unit == "subject" else "their order, the electrodes"
@@ -242,19 +248,20 @@ def _from_tables(run: Run) -> list[Leak]:
     record = run.record
     try:
         table = read_csv(run.path / "trials.csv", record["text_columns"])
-        table = table.fillna(dict.fromkeys(RECORDING, ""))
+        table[RECORDING] = table[RECORDING].fillna("")
         onsets = table["onset"].to_numpy(dtype=float)
     except (OSError, ValueError, KeyError):
         return []
-    within = run.config.get("protocol", {}).get("within")
-    if not (folds := [_sides(table, fold, within) for fold in run.folds]):
+    seen, ids = trained_on(run, table), pd.Index(table["trial"])
+    folds = [Sides.of(table, seen[f.index], ids.get_indexer(f.trials), f.tags) for f in run.folds]
+    if not folds:
         return []
     codes, leaks = recording_codes(table), []
     for first, second in _same_files(table, record["inputs"]):
         merged = np.where(codes == codes[second], codes[first], codes)
         apart = zip(sharing(merged, folds), sharing(codes, folds), strict=True)
         across = any(len(joined) > len(single) for joined, single in apart)
-        leaks.append(copied_recording_leak(table, first, second, "the same bytes are", across))
+        leaks.append(copied_recording_leak(table, first, second, "are the same file", across))
     # Files of epochs often have made-up onsets, and there is no signal here to check them by.
     continuous = ~table["recording"].str.contains(r"epo\.fif|\.mat$").to_numpy()
     starts = on_one_clock(table, onsets * record["sfreq"], record["n_times"])
@@ -262,22 +269,6 @@ def _from_tables(run: Run) -> list[Leak]:
     starts = np.where(continuous & (spaced > 1.5), starts, np.nan)
     leaks += overlap_leaks(table, overlapping(starts, record["n_times"], folds), folds)
     return leaks + class_leaks(table, folds)
-
-
-def _sides(table: pd.DataFrame, fold: FoldResult, within: str | None) -> Sides:
-    """Folds store only a count of their training trials: take the least pool with so many."""
-    tested = table["trial"].isin(fold.trials).to_numpy()
-    like_tested = {
-        column: table[column].isin(table[column][tested]).to_numpy()
-        for column in ("subject", within)
-        if column in table
-    }
-    pools = [np.ones(len(table), dtype=bool), *like_tested.values()]
-    pools.append(np.logical_and.reduce(pools))
-    enough = [p & ~tested for p in pools if (p & ~tested).sum() >= fold.n_train + fold.n_validation]
-    seen = min(enough, key=np.count_nonzero, default=~tested)
-    own = (table["subject"] == fold.tags.get("source")).to_numpy()
-    return Sides(np.flatnonzero(seen), np.flatnonzero(tested & ~own))
 
 
 def _same_files(table: pd.DataFrame, inputs: Mapping[str, str]) -> Iterator[tuple[int, int]]:
