@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bistable_dl._cache.hashing import digest, plain
+from bistable_dl._cache.hashing import digest, hashed
 from bistable_dl.errors import InputError, check_number, listing, suggestion
 from bistable_dl.io.recording import ReadOptions, Recording, Source
 from bistable_dl.simulation.head import Head
@@ -137,7 +137,7 @@ class SimulatedSource(Source):
         return scene
 
     def identity(self) -> dict[str, Any]:
-        return {"simulator": self.design.name, "version": VERSION, **plain(self.design)}
+        return {"simulator": self.design.name, "version": VERSION, **hashed(self.design)}
 
 
 def event_rows(onset: Any, event: Any, duration: Any = 0.0, **columns: Any) -> pd.DataFrame:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from bistable_dl.errors import InputError
+from bistable_dl._cache.hashing import added
+from bistable_dl.errors import InputError, check_choice
 from bistable_dl.io.recording import Source
 from bistable_dl.simulation.design import MARGIN, Design, SimulatedSource, event_rows
 from bistable_dl.simulation.head import EEGHead, Head
@@ -38,10 +39,14 @@ def necker_eeg(effect: float = 1.0, seed: int = 0, **sizes: Any) -> list[Source]
 class NeckerDesign(Design):
     """Each subject answers by key in one session and by voice in another.
 
-    The last four fields plant confounds, whatever ``effect`` is. ``eye_movement``: degrees that
+    With ``centred``, left trials get half the effect and right trials its opposite, so that the
+    classes differ as much but have the same power.
+
+    The other fields plant confounds, whatever ``effect`` is. ``eye_movement``: degrees that
     the gaze moves towards the answer's side. ``before_event``: size of a class difference in the
     second before the cube. ``trial_order``: 1 puts all left answers first. ``duplicates``: how
-    many of the last subjects are copies of the first ones.
+    many of the last subjects are copies of the first ones. ``hand``: size of a motor wave, at each
+    key press, on the side opposite the answer.
     """
 
     name = "necker_eeg"
@@ -53,6 +58,8 @@ class NeckerDesign(Design):
     before_event: float = 0.0
     trial_order: float = 0.0
     duplicates: int = 0
+    hand: float = added(0.0)
+    centred: bool = added(False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,6 +69,8 @@ class NeckerDesign(Design):
         self.check("before_event", at_least=0)
         self.check("trial_order", at_least=0, at_most=1)
         self.check("duplicates", at_least=0, below=self.subjects, integer=True)
+        self.check("hand", at_least=0)
+        check_choice("data.simulation.centred", self.centred, (True, False))
         if not self.sittings():
             raise InputError("data.simulation.key_trials and voice_trials are both 0; raise one.")
 
@@ -102,10 +111,15 @@ class NeckerDesign(Design):
         # Whichever key is pressed, both motor cortices answer alike: hands must not tell classes.
         delays = events["onset"].diff().to_numpy()[~shown]
         presses = events["onset"].to_numpy()[~shown][delays < 2]
-        scene.add(scene.place("motor", _MOTOR).sum(axis=0), clock.bumps(presses, 0.08, -15))
+        motor = scene.place("motor", _MOTOR)
+        scene.add(motor.sum(axis=0), clock.bumps(presses, 0.08, -15))
+        if self.hand:
+            side = np.where(events["event"].to_numpy()[~shown][delays < 2] == "right", 1, -1)
+            scene.add(motor[0] - motor[1], clock.bumps(presses, 0.05, -60 * self.hand * side))
 
         rng = scene.draws("percept")
-        size = left * scene.strength("percept", 0.2) * rng.lognormal(0, 0.25, len(onsets))
+        share = (left - right) / 2 if self.centred else left
+        size = share * scene.strength("percept", 0.2) * rng.lognormal(0, 0.25, len(onsets))
         locked = onsets + scene.traits("percept latency").normal(0, 0.015)
         locked = locked + rng.normal(0, 0.02, len(onsets))
         early = clock.peaks(locked + 0.3, 0.075, self.effect * size)

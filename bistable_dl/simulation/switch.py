@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bistable_dl._cache.hashing import added
 from bistable_dl.errors import InputError
 from bistable_dl.io.recording import Source
 from bistable_dl.simulation.design import MARGIN, Design, SimulatedSource, event_rows
@@ -51,7 +52,8 @@ class SwitchDesign(Design):
     """Each run has one block of each of the six conditions, in random order.
 
     ``source`` (x, y, z in metres, head frame) puts the whole effect in one dipole, at exactly
-    that place in every subject.
+    that place in every subject. ``press`` is the size of the finger's motor field, which otherwise
+    follows ``effect``: with ``effect=0, press=1`` the button press is all that the classes have.
     """
 
     name = "meg_switch"
@@ -60,11 +62,13 @@ class SwitchDesign(Design):
     runs: int = 1
     block_seconds: float = 60.0
     source: Sequence[float] | None = None
+    press: float | None = added(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.check("runs", at_least=1, integer=True)
         self.check("block_seconds", at_least=5)
+        self.check("press", at_least=0, at_most=100, optional=True)
         place = self.source
         if place is not None and not (
             isinstance(place, Sequence | np.ndarray)
@@ -102,7 +106,7 @@ class SwitchDesign(Design):
 
     def activate(self, scene: Scene, events: pd.DataFrame) -> None:
         # The classes are the two sides of a press, so anything locked to presses, the finger's
-        # movement included, is a class difference and must vanish with the effect.
+        # movement included, is a class difference and vanishes with the effect unless asked for.
         clock, rng = scene.clock, scene.draws("switches")
         reported = events["event"] != "block"
         presses = events["onset"][reported & reported.shift(fill_value=False)].to_numpy()
@@ -114,10 +118,11 @@ class SwitchDesign(Design):
         scene.add_rest()
         if self.source is None:
             patterns = scene.place("switch", _NETWORK) * np.array(_SHARES)[:, None]
-            motor = scene.place("motor", [_MOTOR])[0]
-            scene.add(motor, clock.bumps(presses + 0.03, 0.05, 15 * self.effect))
         else:
             patterns = 2 * scene.place("switch", [_tangential(self.source)], scatter=0)
+        if self.source is None or self.press is not None:
+            field = 15 * (self.effect if self.press is None else self.press)
+            scene.add(scene.place("motor", [_MOTOR])[0], clock.bumps(presses + 0.03, 0.05, field))
         rng = scene.draws("network")
         bands = [(scene.alpha_frequency, 1.0, 10), (20, 3.5, 10), (39, 4.5, 7), (64, 6.5, 4)]
         for pattern in patterns:
