@@ -1,19 +1,23 @@
 """Vectors of eight floats and raw pointers, for numba.
 
 LLVM maps such a vector to one AVX register or two NEON registers. The width is the same on every
-machine, and so is the order of every sum. Nothing here checks bounds.
+machine, and so is the order of every sum. Where registers are wider, ``ABREAST`` independent
+vectors share one, which changes no result. Nothing here checks bounds.
 """
 
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_jitable, register_model
 
 LANES = 8
+ABREAST = 2 if "+avx512dq" in cpu_target.target_context.codegen().magic_tuple()[2] else 1
+"""Vectors in one register of the CPU that numba compiles for."""
 FLOAT, INT32 = ir.FloatType(), ir.IntType(32)
 FLOATS, INTS = ir.VectorType(FLOAT, LANES), ir.VectorType(INT32, LANES)
 
@@ -44,18 +48,30 @@ class Emitter:
         offset = cgutils.intp_t(offset) if isinstance(offset, int) else offset
         return self.builder.gep(pointer, [offset], inbounds=True)
 
-    def load(self, pointer: ir.Value) -> ir.Value:
-        return self.builder.load(self.builder.bitcast(pointer, FLOATS.as_pointer()), align=4)
+    def load(self, pointer: ir.Value, vectors: int = 1) -> ir.Value:
+        """Load adjacent vectors as one value."""
+        kind = ir.VectorType(FLOAT, vectors * LANES)
+        return self.builder.load(self.builder.bitcast(pointer, kind.as_pointer()), align=4)
 
     def store(self, pointer: ir.Value, value: ir.Value) -> None:
-        self.builder.store(value, self.builder.bitcast(pointer, FLOATS.as_pointer()), align=4)
+        self.builder.store(value, self.builder.bitcast(pointer, value.type.as_pointer()), align=4)
+
+    def gather(self, places: Sequence[ir.Value]) -> ir.Value:
+        """Load one or two vectors from anywhere as one value."""
+        vectors = [self.load(place) for place in places]
+        return self.shuffle(vectors[0], vectors[-1], list(range(len(places) * LANES)))
+
+    def scatter(self, places: Sequence[ir.Value], value: ir.Value) -> None:
+        """The inverse of ``gather``."""
+        for n, place in enumerate(places):
+            self.store(place, self.shuffle(value, value, [n * LANES + i for i in range(LANES)]))
 
     def shuffle(self, left: ir.Value, right: ir.Value, lanes: list[int]) -> ir.Value:
-        return self.builder.shuffle_vector(left, right, ir.Constant(INTS, lanes))
+        return self.builder.shuffle_vector(left, right, ir.VectorType(INT32, len(lanes))(lanes))
 
-    def splat(self, scalar: ir.Value) -> ir.Value:
+    def splat(self, scalar: ir.Value, vectors: int = 1) -> ir.Value:
         first = self.builder.insert_element(FLOATS(ir.Undefined), scalar, INT32(0))
-        return self.shuffle(first, first, [0] * LANES)
+        return self.shuffle(first, first, [0] * vectors * LANES)
 
     def call(self, name: str, *arguments: ir.Value) -> ir.Value:
         """Call an LLVM intrinsic whose result has the type of its arguments."""
@@ -64,7 +80,7 @@ class Emitter:
         return self.builder.call(function, arguments)
 
     def fma(self, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
-        return self.call(f"llvm.fmuladd.v{LANES}f32", a, b, c)
+        return self.call(f"llvm.fmuladd.v{a.type.count}f32", a, b, c)
 
 
 def instruction(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -156,14 +172,6 @@ def transpose_square(
             rows[i + size] = emit.shuffle(*pair, [lane + size for lane in low])
     for i in range(LANES):
         emit.store(row(target, target_row, i), rows[i])
-
-
-@instruction(types.void, None)
-def prefetch(emit: Emitter, pointer: ir.Value) -> None:
-    """Start fetching a cache line into the second-level cache. Any address is safe."""
-    kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
-    function = cgutils.get_or_insert_function(emit.builder.module, kind, "llvm.prefetch.p0")
-    emit.builder.call(function, [pointer, INT32(0), INT32(2), INT32(1)])
 
 
 def _control_register(emit: Emitter, verb: str, value: ir.Value) -> ir.Value:

@@ -21,7 +21,7 @@ from bistable_dl.optim.restarts.numba_engine.restart import Run, fit
 from bistable_dl.optim.restarts.numba_engine.solver import Point, Solver
 from bistable_dl.optim.restarts.outcome import Examples, Finished, Problem
 
-_SPAN = 32
+_SPAN = 16
 """Samples at a time: the fastest of 8 to 128 for the published network."""
 _CACHE_LINE = 64
 

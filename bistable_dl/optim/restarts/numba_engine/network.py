@@ -18,7 +18,6 @@ from bistable_dl._jit.simd import (
     kernel,
     load,
     multiply,
-    prefetch,
     splat,
     store,
     subtract,
@@ -28,9 +27,8 @@ from bistable_dl.optim.restarts.numba_engine.tiles import (
     OUTER_ROWS,
     PRODUCT_ROWS,
     add_outer,
-    biased_product,
     layer_backward,
-    logistic,
+    layer_forward,
     set_product,
 )
 
@@ -122,25 +120,16 @@ def _share(left: int, most: int) -> int:
 @kernel
 def _forward(net: Network, x: Pointer, pairs: int) -> None:
     below, below_t = x, (net.sizes[0] + 1) * LANES
-    ahead = at(x, 2 * pairs * below_t)
     for layer in range(net.n_layers):
         inputs, units = net.sizes[layer], net.sizes[layer + 1]
         above, i = at(net.activity, net.units_at[layer]), 0
         while i < units:
             rows, a = _share(units - i, PRODUCT_ROWS), at(net.folded, net.weights_at[layer] + i)
             c, bias = at(above, i * LANES), at(a, inputs * units)
-            biased_product(
+            layer_forward(
                 rows, pairs, inputs, a, units, below, LANES, below_t, c, LANES, net.stride, bias
             )
             i += rows
-        # Apart from the products, whose sums leave the logistic too few registers.
-        for i in range(units):
-            for t in range(0, 2 * pairs * net.stride, 2 * net.stride):
-                logistic(above, t + i * LANES)
-                logistic(above, t + net.stride + i * LANES)
-                # Memory is idle during the divisions, so the next span's inputs are fetched now.
-                prefetch(ahead)
-                ahead = at(ahead, 2 * LANES)
         below, below_t = above, net.stride
 
 

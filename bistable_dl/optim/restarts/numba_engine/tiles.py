@@ -1,8 +1,8 @@
 """The inner loops: small matrix products whose sums stay in registers.
 
-Each tile holds at most twelve vectors of sums, which leaves four of AVX2's sixteen registers for
-operands. One loop is written for each tile shape and chosen at run time, so layer sizes need not
-be known when compiling.
+A tile's sums take at most twelve of AVX2's sixteen registers, or twenty of AVX-512's thirty-two,
+and the rest hold operands. One loop is written for each tile shape and chosen at run time, so
+layer sizes need not be known when compiling.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,10 +13,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from bistable_dl._jit.simd import FLOATS, INT32, INTS, LANES, Emitter, instruction
+from bistable_dl._jit.simd import ABREAST, INT32, LANES, Emitter, instruction
 
 PRODUCT_ROWS = 6
-OUTER_ROWS, OUTER_COLUMNS = 3, 4
+OUTER_ROWS, OUTER_COLUMNS = (3, 4) if ABREAST == 1 else (4, 10)
 
 _ROUNDER = 1.5 * 2**23 + 127
 """Adding this rounds a float32 to an integer n, and leaves the exponent of 2**n in the low bits."""
@@ -26,20 +26,23 @@ _MOST_EXPONENT = 60
 _B, _C = 8.6778388, 25.0391067
 
 
-@instruction(types.void, None, types.intp)
-def logistic(emit: Emitter, values: ir.Value, offset: ir.Value) -> None:
-    """Replace a vector ``z`` with ``1 / (1 + 2**z)``, to float32 precision by one division."""
-    builder, place = emit.builder, emit.at(values, offset)
-    z = emit.load(place)
-    rounded = builder.fadd(z, FLOATS(_ROUNDER))
-    fraction = builder.fsub(z, builder.fsub(rounded, FLOATS(_ROUNDER)))
-    bits = builder.bitcast(rounded, INTS)
-    bits = emit.call(f"llvm.smax.v{LANES}i32", bits, INTS(_ROUNDER_BITS - _MOST_EXPONENT))
-    bits = emit.call(f"llvm.smin.v{LANES}i32", bits, INTS(_ROUNDER_BITS + _MOST_EXPONENT))
-    power = builder.bitcast(builder.shl(bits, INTS(23)), FLOATS)
-    above = emit.fma(fraction, builder.fadd(fraction, FLOATS(_B)), FLOATS(_C))
-    below = emit.fma(fraction, builder.fsub(fraction, FLOATS(_B)), FLOATS(_C))
-    emit.store(place, builder.fdiv(below, emit.fma(power, above, below)))
+def _logistic(emit: Emitter, z: ir.Value) -> ir.Value:
+    """``1 / (1 + 2**z)``, to float32 precision by one division."""
+    builder, floats, ints = emit.builder, z.type, ir.VectorType(INT32, z.type.count)
+    rounded = builder.fadd(z, floats(_ROUNDER))
+    fraction = builder.fsub(z, builder.fsub(rounded, floats(_ROUNDER)))
+    bits = builder.bitcast(rounded, ints)
+    bits = emit.call(f"llvm.smax.v{ints.count}i32", bits, ints(_ROUNDER_BITS - _MOST_EXPONENT))
+    bits = emit.call(f"llvm.smin.v{ints.count}i32", bits, ints(_ROUNDER_BITS + _MOST_EXPONENT))
+    power = builder.bitcast(builder.shl(bits, ints(23)), floats)
+    above = emit.fma(fraction, builder.fadd(fraction, floats(_B)), floats(_C))
+    below = emit.fma(fraction, builder.fsub(fraction, floats(_B)), floats(_C))
+    return builder.fdiv(below, emit.fma(power, above, below))
+
+
+def _abreast(items: list[Any]) -> list[list[Any]]:
+    """Group vectors by the registers that they share."""
+    return [items[first : first + ABREAST] for first in range(0, len(items), ABREAST)]
 
 
 def _cases(builder: ir.IRBuilder, value: ir.Value, most: int) -> Iterator[int]:
@@ -53,6 +56,16 @@ def _cases(builder: ir.IRBuilder, value: ir.Value, most: int) -> Iterator[int]:
         yield case
         builder.branch(end)
     builder.position_at_end(end)
+
+
+def _pieces(builder: ir.IRBuilder, count: ir.Value, most: int) -> Iterator[tuple[ir.Value, int]]:
+    """Loop over ``count`` in pieces of up to ``most``; yield each one's start and size."""
+    with cgutils.for_range_slice(builder, count.type(0), count, count.type(most)) as (first, _):
+        left, limit = builder.sub(count, first), count.type(most)
+        for size in _cases(
+            builder, builder.select(builder.icmp_signed("<", left, limit), left, limit), most
+        ):
+            yield first, size
 
 
 @contextmanager
@@ -79,8 +92,8 @@ def _summing(builder: ir.IRBuilder, count: ir.Value, sums: list[ir.Value]) -> It
 
 
 def _product(
-    begin: Callable[[Emitter, ir.Value, ir.Value], ir.Value],
-    end: Callable[[Emitter, ir.Value, ir.Value], ir.Value] = lambda _, value, __: value,
+    begin: Callable[[Emitter, list[ir.Value], ir.Value], ir.Value],
+    end: Callable[[Emitter, ir.Value, list[ir.Value]], ir.Value] = lambda _, value, __: value,
     sign: int = 1,
 ) -> Any:
     """Make ``c[i, j] = end(begin + sign * sum over k of a[k, i] * b[k, j])``.
@@ -88,8 +101,8 @@ def _product(
     The instruction takes ``rows, pairs, depth, a, a_k, b, b_k, b_j, c, c_i, c_j, extra``.
     ``a`` holds scalars, ``b`` and ``c`` hold vectors, and ``b_k`` is the distance between
     neighbours along k. ``i`` runs to ``rows``, ``j`` to twice ``pairs``, ``k`` to ``depth``.
-    ``begin`` gets the addresses of ``c[i, j]`` and ``extra[i]``; ``end`` gets the sum and the
-    address in ``extra`` that matches ``c[i, j]``.
+    For each register, ``begin`` gets the addresses of its ``c[i, j]`` and of ``extra[i]``; ``end``
+    gets the sum and the addresses in ``extra`` that match those ``c[i, j]``.
     """
     n = types.intp
 
@@ -97,44 +110,57 @@ def _product(
     def product(emit: Emitter, *arguments: ir.Value) -> None:
         n_rows, pairs, depth, a, a_k, b, b_k, b_j, c, c_i, c_j, extra = arguments
         builder = emit.builder
+
+        def tile(rows: int, first_pair: ir.Value, n_pairs: int) -> None:
+            first = builder.add(first_pair, first_pair)
+            groups = _abreast([builder.add(first, first.type(j)) for j in range(2 * n_pairs)])
+
+            def places(base: ir.Value, i: int, group: list[ir.Value]) -> list[ir.Value]:
+                row = emit.at(base, builder.mul(c_i, c_i.type(i)))
+                return [emit.at(row, builder.mul(c_j, j)) for j in group]
+
+            cells = [(i, group) for i in range(rows) for group in groups]
+            sums = [begin(emit, places(c, i, group), emit.at(extra, i)) for i, group in cells]
+            with _summing(builder, depth, sums) as k:
+                b_row, scalars = emit.at(b, builder.mul(k, b_k)), emit.at(a, builder.mul(k, a_k))
+                vectors = [
+                    emit.gather([emit.at(b_row, builder.mul(j, b_j)) for j in group])
+                    for group in groups
+                ]
+                for i in range(rows):
+                    factor = emit.splat(builder.load(emit.at(scalars, i)), ABREAST)
+                    factor = factor if sign > 0 else builder.fneg(factor)
+                    for place, vector in enumerate(vectors, i * len(groups)):
+                        sums[place] = emit.fma(factor, vector, sums[place])
+            for cell, value in zip(cells, sums, strict=True):
+                emit.scatter(places(c, *cell), end(emit, value, places(extra, *cell)))
+
         for rows in _cases(builder, n_rows, PRODUCT_ROWS):
-            with cgutils.for_range(builder, pairs) as pair:
-                columns = [
-                    builder.add(builder.add(pair.index, pair.index), pairs.type(j)) for j in (0, 1)
-                ]
-                places = [
-                    (i, builder.add(builder.mul(c_i, c_i.type(i)), builder.mul(c_j, column)))
-                    for i in range(rows)
-                    for column in columns
-                ]
-                sums = [begin(emit, emit.at(c, place), emit.at(extra, i)) for i, place in places]
-                sources = [emit.at(b, builder.mul(column, b_j)) for column in columns]
-                with _summing(builder, depth, sums) as k:
-                    vectors = [emit.load(emit.at(s, builder.mul(k, b_k))) for s in sources]
-                    scalars = emit.at(a, builder.mul(k, a_k))
-                    for i in range(rows):
-                        factor = emit.splat(builder.load(emit.at(scalars, i)))
-                        factor = factor if sign > 0 else builder.fneg(factor)
-                        for j, vector in enumerate(vectors):
-                            sums[2 * i + j] = emit.fma(factor, vector, sums[2 * i + j])
-                for (_, place), value in zip(places, sums, strict=True):
-                    emit.store(emit.at(c, place), end(emit, value, emit.at(extra, place)))
+            for first_pair, n_pairs in _pieces(builder, pairs, ABREAST):
+                tile(rows, first_pair, n_pairs)
 
     return product
 
 
-def _times_slope(emit: Emitter, value: ir.Value, activity: ir.Value) -> ir.Value:
-    a = emit.load(activity)
+def _zero(emit: Emitter, *_: Any) -> ir.Value:
+    return emit.splat(ir.FloatType()(0), ABREAST)
+
+
+def _times_slope(emit: Emitter, value: ir.Value, activity: list[ir.Value]) -> ir.Value:
+    a = emit.gather(activity)
     return emit.builder.fmul(value, emit.fma(emit.builder.fneg(a), a, a))
 
 
-biased_product = _product(lambda emit, _, bias: emit.splat(emit.builder.load(bias)))
-"""``extra`` is the bias."""
-layer_backward = _product(lambda *_: FLOATS(0.0), _times_slope)
+layer_forward = _product(
+    lambda emit, _, bias: emit.splat(emit.builder.load(bias), ABREAST),
+    lambda emit, value, _: _logistic(emit, value),
+)
+"""``extra`` is the bias, and the result is the base-2 logistic of the sum."""
+layer_backward = _product(_zero, _times_slope)
 """``extra`` is the activity whose logistic slope scales the result."""
-set_product = _product(lambda *_: FLOATS(0.0))
-add_product = _product(lambda emit, c, _: emit.load(c))
-subtract_product = _product(lambda emit, c, _: emit.load(c), sign=-1)
+set_product = _product(_zero)
+add_product = _product(lambda emit, c, _: emit.gather(c))
+subtract_product = _product(lambda emit, c, _: emit.gather(c), sign=-1)
 
 
 @instruction(types.void, *[types.intp] * 3, *[None, types.intp] * 3)
@@ -146,22 +172,20 @@ def add_outer(emit: Emitter, *arguments: ir.Value) -> None:
     n_rows, n_columns, depth, a, a_t, b, b_t, c, c_i = arguments
     builder = emit.builder
     for rows in _cases(builder, n_rows, OUTER_ROWS):
-        with cgutils.for_range_slice(
-            builder, n_columns.type(0), n_columns, n_columns.type(OUTER_COLUMNS)
-        ) as (j0, _):
-            left = emit.call("llvm.smin.i64", builder.sub(n_columns, j0), j0.type(OUTER_COLUMNS))
-            offset = builder.mul(j0, j0.type(LANES))
-            for columns in _cases(builder, left, OUTER_COLUMNS):
-                starts = [builder.add(offset, builder.mul(c_i, c_i.type(i))) for i in range(rows)]
-                places = [emit.at(emit.at(c, s), j * LANES) for j in range(columns) for s in starts]
-                sums = [emit.load(place) for place in places]
-                with _summing(builder, depth, sums) as t:
-                    a_row = emit.at(a, builder.mul(t, a_t))
-                    b_row = emit.at(emit.at(b, offset), builder.mul(t, b_t))
-                    factors = [emit.load(emit.at(a_row, i * LANES)) for i in range(rows)]
-                    for j in range(columns):
-                        vector = emit.load(emit.at(b_row, j * LANES))
-                        for i, factor in enumerate(factors):
-                            sums[j * rows + i] = emit.fma(factor, vector, sums[j * rows + i])
-                for place, value in zip(places, sums, strict=True):
-                    emit.store(place, value)
+        for first, columns in _pieces(builder, n_columns, OUTER_COLUMNS):
+            offset = builder.mul(first, first.type(LANES))
+            groups = [(group[0] * LANES, len(group)) for group in _abreast(list(range(columns)))]
+            starts = [builder.add(offset, builder.mul(c_i, c_i.type(i))) for i in range(rows)]
+            cells = [(emit.at(emit.at(c, s), j), n) for j, n in groups for s in starts]
+            sums = [emit.load(place, n) for place, n in cells]
+            with _summing(builder, depth, sums) as t:
+                a_row = emit.at(a, builder.mul(t, a_t))
+                b_row = emit.at(emit.at(b, offset), builder.mul(t, b_t))
+                factors = [emit.load(emit.at(a_row, i * LANES)) for i in range(rows)]
+                for number, (j, n) in enumerate(groups):
+                    vector, lanes = emit.load(emit.at(b_row, j), n), list(range(LANES)) * n
+                    for place, factor in enumerate(factors, number * rows):
+                        repeated = emit.shuffle(factor, factor, lanes)
+                        sums[place] = emit.fma(repeated, vector, sums[place])
+            for (place, _), value in zip(cells, sums, strict=True):
+                emit.store(place, value)
