@@ -4,20 +4,18 @@ import os
 import shutil
 import signal
 import subprocess
-import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
+from functools import cached_property
+from multiprocessing.connection import wait
 from typing import Any, Self
 
-import psutil
+import cloudpickle
 from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor
 
 from bistable_dl.errors import check_number
-from bistable_dl.quiet import quiet_libraries
+from bistable_dl.evaluation.worker_processes import Child, ForkServer, spawn_worker
 
 _THREAD_VARIABLES = ("OMP", "MKL", "OPENBLAS", "NUMBA", "NUMEXPR")
 
@@ -53,39 +51,27 @@ def _cores() -> int:
     return min(cpu_count(), int(limit)) if limit.isdecimal() and int(limit) else cpu_count()
 
 
-_work: dict[str, Callable[[Any], Any]] = {}
-
-
-def _start_worker(parent: int) -> None:
-    quiet_libraries()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C does
-
-    def end_with_parent() -> None:
-        # An orphan would go on holding its fold's lock, and a core.
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
-
-
-def _serve(work: Callable[[Any], Any] | None, item: Any) -> Any:
-    if work is not None:
-        _work["current"] = work
-    return _work["current"](item)
+def _died(code: int | None) -> WorkerDiedError:
+    if code is None or code >= 0:
+        status = "" if code is None else f" with status {code}"
+        return WorkerDiedError(f"A worker process ended unexpectedly{status}.")
+    name = signal.Signals(-code).name
+    hint = " The system does that when memory runs out: try fewer workers." * (name == "SIGKILL")
+    return WorkerDiedError(f"A worker process was ended unexpectedly by {name}.{hint}")
 
 
 class Workers:
     """A pool that starts on first use. With one worker, work is done in this process.
 
-    Each worker has an executor of its own, so one that dies costs only the task it had.
+    A worker that dies costs only the task that it had.
     """
 
     def __init__(self, count: int = 1) -> None:
         check_number("workers", count, at_least=1, integer=True)
         self.count = count
-        self._executors: dict[int, ProcessPoolExecutor] = {}
-        self._environments: list[dict[str, str]] = []
+        self._workers: dict[int, Child] = {}
+        self._server: ForkServer | None = None
+        self._preloaded: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -95,24 +81,35 @@ class Workers:
 
     def close(self) -> None:
         """End every worker now. Tasks store their own results, so only unfinished work is lost."""
-        for number in list(self._executors):
-            self._discard(number)
+        if self._server:
+            self._server.close()
+        self._end_workers()
+        self._server, self._preloaded = None, set()
 
-    def _discard(self, number: int) -> None:
-        with suppress(psutil.Error):
-            self._executors.pop(number).shutdown(kill_workers=True)
+    def _end_workers(self) -> None:
+        while self._workers:
+            self._workers.popitem()[1].end()
 
-    def _executor(self, number: int) -> ProcessPoolExecutor:
-        if not self._environments:
-            self._environments = worker_environments(self.count, _cores(), visible_gpus())
-        if number not in self._executors:
-            self._executors[number] = ProcessPoolExecutor(
-                1,
-                initializer=_start_worker,
-                initargs=(os.getpid(),),
-                env=self._environments[number],
-            )
-        return self._executors[number]
+    @cached_property
+    def _environments(self) -> list[dict[str, str]]:
+        return worker_environments(self.count, _cores(), visible_gpus())
+
+    def preload(self, modules: Iterable[str]) -> None:
+        """Begin to import libraries once for all workers. Call it early, and between maps."""
+        wanted = [module for module in modules if module not in self._preloaded]
+        if wanted and self.count > 1 and ForkServer.is_supported():
+            self._end_workers()  # a new fork costs less than an import in each
+            threads = worker_environments(self.count, _cores(), [])[0]
+            self._server = self._server or ForkServer(threads)
+            self._server.preload(wanted)
+            self._preloaded.update(wanted)
+
+    def _worker(self, number: int) -> Child:
+        if number not in self._workers:
+            environment = self._environments[number]
+            forked = self._server and self._server.fork(environment)
+            self._workers[number] = forked or spawn_worker(environment)
+        return self._workers[number]
 
     def map(self, work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
         """Yield ``(item, work(item))`` as each finishes, or ``(item, WorkerDiedError)``.
@@ -123,30 +120,36 @@ class Workers:
             yield from ((item, work(item)) for item in items)
             return
         waiting, idle = deque(items), deque(range(self.count))
-        running: dict[Future[Any], tuple[int, Any]] = {}
-        briefed: set[int] = set()
+        running: dict[Any, tuple[int, Any]] = {}
+        briefed: set[Child] = set()
         try:
             while waiting or running:
+                for number in list(idle)[: len(waiting)]:
+                    if self._worker(number).connection.poll():  # it died while idle
+                        self._workers.pop(number).end()
                 while waiting and idle:
                     number, item = idle.popleft(), waiting.popleft()
-                    task = (_serve, None if number in briefed else work, item)
-                    try:
-                        future = self._executor(number).submit(*task)
-                    except BrokenExecutor:  # it died while idle
-                        self._discard(number)
-                        future = self._executor(number).submit(_serve, work, item)
-                    running[future] = (number, item)
-                    briefed.add(number)
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    number, item = running.pop(future)
+                    worker = self._worker(number)
+                    request = cloudpickle.dumps((None if worker in briefed else work, item))
+                    running[worker.connection] = (number, item)
+                    briefed.add(worker)
+                    with suppress(OSError):  # a death shows when its answer is read
+                        worker.connection.send_bytes(request)
+                for connection in wait(list(running)):
+                    number, item = running.pop(connection)
                     idle.append(number)
-                    try:
-                        result = future.result()
-                    except BrokenExecutor as error:
-                        self._discard(number)
-                        briefed.discard(number)
-                        result = WorkerDiedError(" ".join(str(error).split()))
-                    yield item, result
+                    yield item, self._answer(number)
         finally:
             for number, _ in running.values():
-                self._discard(number)
+                if worker_left := self._workers.pop(number, None):
+                    worker_left.end()
+
+    def _answer(self, number: int) -> Any:
+        try:
+            reply = self._workers[number].connection.recv_bytes()
+        except (EOFError, OSError):
+            return _died(self._workers.pop(number).end())
+        result, error = cloudpickle.loads(reply)
+        if error is not None:
+            raise error
+        return result
