@@ -21,10 +21,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 from numpy.typing import DTypeLike, NDArray
 
 from bistable_dl._cache.hashing import digest
+from bistable_dl._cache.locks import locked
 from bistable_dl.errors import InputError
 
 # Smaller arrays are checksummed whenever they are opened, larger ones only if touched since.
@@ -98,6 +98,8 @@ def open_entry(folder: Path) -> Entry | None:
                 return None
     except (OSError, ValueError):
         return None
+    with suppress(OSError):
+        os.utime(folder)  # the time of its last use, for pruning
     return Entry(folder, record["meta"])
 
 
@@ -124,7 +126,7 @@ def cached_entry(folder: Path, build: Callable[[Path], Any]) -> Entry:
                     # The name is taken: by a process that saw no lock, or by a damaged entry.
                     if entry := open_entry(folder):
                         return entry
-                    _discard(folder)
+                    discard(folder)
                     draft.rename(folder)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -207,7 +209,9 @@ def _work(folder: Path) -> Path:
     return folder.parent / ".drafts"
 
 
-def _discard(folder: Path) -> None:
+def discard(folder: Path) -> None:
+    """Remove an entry at one stroke, so that no reader sees half of it."""
+    _work(folder).mkdir(exist_ok=True)
     if folder.is_dir():
         shutil.rmtree(folder.rename(_draft_name(folder)), ignore_errors=True)
     else:
@@ -229,16 +233,14 @@ def _writing(folder: Path) -> Iterator[None]:
 def _turn(folder: Path) -> Iterator[None]:
     """Wait for any process that builds this entry, and clear what killed ones left.
 
-    The lock only saves work. Where the file system has none, both build and the first wins.
+    The lock only saves work. Where it fails, both build and the first wins.
     """
     with _writing(folder):
         _work(folder).mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         orphans: list[Path] = []
         with suppress(OSError, NotImplementedError):
-            # A soft lock would outlive a killed process, and stall every later one.
-            lock = FileLock(folder.parent / ".locks" / folder.name, fallback_to_soft=False)
-            stack.enter_context(lock)
+            stack.enter_context(locked(folder.parent / ".locks" / folder.name))
             # Some cluster file systems lock per node, so other hosts' drafts may be alive.
             orphans += _work(folder).glob(f"{folder.name}.{socket.gethostname()}.*")
         for draft in _work(folder).iterdir():

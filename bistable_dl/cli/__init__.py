@@ -17,6 +17,7 @@ COMMANDS = {
     "analyze": "ERPs, spectra, alertness and nonlinear association",
     "monitor": "follow alertness live, from Lab Streaming Layer or a file",
     "simulate": "write a simulated study as BIDS, or Necker cube stimuli",
+    "cache": "show the size of the cache of prepared trials, or prune it",
 }
 
 
