@@ -10,7 +10,11 @@ from typing import Any
 
 def plain(value: Any) -> Any:
     """Turn dataclasses, paths, tuples and NumPy values into what JSON and YAML can hold."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+    if hasattr(type(value), "__plain__"):
+        return value.__plain__()
+    if isinstance(value, type):
+        return f"{value.__module__}:{value.__qualname__}"
+    if dataclasses.is_dataclass(value):
         return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
@@ -54,7 +58,7 @@ def hashed(settings: Any) -> dict[str, Any]:
 
 def _identity(value: Any) -> Any:
     if isinstance(value, type):
-        return value
+        return plain(value)
     if hasattr(value, "identity"):
         return plain(value.identity())
     if dataclasses.is_dataclass(value):
