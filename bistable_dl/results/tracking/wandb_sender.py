@@ -40,6 +40,8 @@ class Sender:
         )
         online = self.mode == "online"
         resume = ("must" if must_resume else "allow") if online else None
+        if resume == "must":  # tags given here would replace those that its owner added
+            init = init | {"tags": None}
         try:
             self.run = run = self.wandb.init(
                 **init, mode=self.mode, resume=resume, settings=settings
@@ -99,6 +101,7 @@ class Sender:
         log = Path(run.settings.log_internal)
         self.run = None
         run.finish(exit_code=exit_code)
+        wandb.teardown(exit_code)  # only then is the run's file whole on disk
         return {"refused": _refusal(log) if self.mode == "online" else None}
 
     def abandon(self) -> None:

@@ -30,13 +30,14 @@ class Server(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.runs = defaultdict(StoredRun)
-        self.artifacts, self.uploads = {}, {}
-        self.deleted, self.refuses_data, self.hangs = set(), False, False
-        self.refuses_artifacts = False
-        self.sweep, self.commands = {}, []
-        self.calls = []
         self.closing = threading.Event()
+        self.reset()
+
+    def reset(self):
+        self.runs = defaultdict(StoredRun)
+        self.artifacts, self.uploads, self.deleted = {}, {}, set()
+        self.refuses_data = self.refuses_artifacts = self.hangs = False
+        self.sweep, self.commands, self.calls = {}, [], []
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
@@ -60,6 +61,7 @@ class Server(ThreadingHTTPServer):
             "no_proxy": "127.0.0.1",
             "WANDB_BASE_URL": self.url,
             "WANDB_API_KEY": "0" * 40,
+            "WANDB_X_FILE_STREAM_TRANSMIT_INTERVAL": "0.2",
             "WANDB_MODE": "online",
             "WANDB_ERROR_REPORTING": "false",
         }

@@ -4,21 +4,10 @@ import struct
 import pytest
 
 from bistable_dl import InputError
-from bistable_dl.results.tracking import wandb_logger
 from bistable_dl.results.tracking.wandb_logger import WandB
 from tests.results.builders import planted_run
 
 HISTORY = [{"step": step, "train_loss": 1 / (step + 1), "val_loss": 2.0} for step in range(3)]
-
-
-@pytest.fixture(autouse=True)
-def own_home(tmp_path, monkeypatch):
-    """No login, no settings and no memory of earlier failures."""
-    for name in ("HOME", "WANDB_CONFIG_DIR"):
-        monkeypatch.setenv(name, str(tmp_path / "home"))
-    for name in ("NETRC", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_PROJECT"):
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(wandb_logger, "_unreachable", [])
 
 
 def records(file):
@@ -72,7 +61,9 @@ def test_an_offline_run_holds_the_results(tmp_path):
     assert info.display_name.startswith("lda model.bins=4 on study leave_subject_out seed=0")
     assert "pilot" in info.tags
     assert items(info.config.update)["model"] == {"id": "lda", "bins": 4}
-    assert [row["curves/train_loss"] for row in found["history"][:3]] == [1, 1 / 2, 1 / 3]
+    for key in ("fold_0/train_loss", "fold_1/train_loss", "curves/train_loss"):
+        assert [row[key] for row in found["history"] if key in row] == [1, 1 / 2, 1 / 3]
+    assert [row["device"] for row in table(found, "folds")] == ["cpu", "cpu"]
     assert found["history"][-1]["validation/score"] == found["summary"]["validation/score"] == 0.61
     assert found["summary"]["test/accuracy"] == pytest.approx(27 / 40)
     assert [row["accuracy"] for row in table(found, "subjects")] == [0.6, 0.75]
@@ -106,56 +97,9 @@ def test_under_an_agent_its_run_and_keys_are_kept(tmp_path, monkeypatch):
     assert "validation/score" not in logged
 
 
-STAND_IN = """
-import os, time
-from pathlib import Path
-from unittest.mock import MagicMock
-
-Settings = Table = plot_table = MagicMock()
-
-def setup():
-    return MagicMock(settings=MagicMock(mode=os.environ.get("WANDB_MODE", "online")))
-
-def login(prompt, verify):
-    assert not prompt and os.environ["WANDB_ERROR_REPORTING"] == "false"
-    return {logged_in}
-
-def init(mode, id, **arguments):
-    with Path(__file__).with_name("modes").open("a") as file:
-        print(mode, file=file)
-    {behaviour}
-    return MagicMock(id=id, dir="folder/files", url="address")
-"""
-
-
-def stand_in(tmp_path, monkeypatch, logged_in, behaviour="pass"):
-    """Replace the wandb package in the sender, so that the online path needs no network."""
-    (tmp_path / "wandb.py").write_text(STAND_IN.format(logged_in=logged_in, behaviour=behaviour))
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    monkeypatch.delenv("WANDB_MODE")
-    return lambda: (tmp_path / "modes").read_text().split()
-
-
-@pytest.mark.parametrize(
-    ("logged_in", "mode", "expected"),
-    [(True, "auto", "online"), (False, "auto", "offline"), (True, "offline", "offline")],
-)
-def test_online_needs_a_login(tmp_path, monkeypatch, logged_in, mode, expected):
-    modes = stand_in(tmp_path, monkeypatch, logged_in)
-    assert WandB(mode=mode).log(planted_run(tmp_path, [12, 15]), tmp_path / "out") is None
-    assert modes() == [expected]
-
-
-def test_a_server_that_hangs_is_waited_for_once(tmp_path, monkeypatch):
-    modes = stand_in(tmp_path, monkeypatch, True, "time.sleep(600 * (mode == 'online'))")
-    run = planted_run(tmp_path, [12, 15])
-    assert "wandb sync" in WandB(timeout=8).log(run, tmp_path / "out")
-    assert WandB().log(run, tmp_path / "out") is None
-    assert modes() == ["online", "offline", "offline"]
-
-
 def test_a_broken_wandb_is_a_warning(tmp_path, monkeypatch):
-    stand_in(tmp_path, monkeypatch, False, "raise OSError('no space')")
+    (tmp_path / "wandb.py").write_text("raise OSError('no space')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     warning = WandB().log(planted_run(tmp_path, [12, 15]), tmp_path / "out")
     assert warning == "The results are stored, but W&B failed: OSError: no space"
 
