@@ -101,7 +101,8 @@ def test_a_run_deleted_on_the_server_comes_back_whole_under_a_new_id(server, pla
 def test_a_run_is_sent_after_wandb_was_disabled(server, plant, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("WANDB_MODE", "disabled")
-        assert track(run := plant()) == [] and not server.calls
+        run = plant()
+        assert track(run) == [] and not server.calls
     track(run)
     assert [sent.summary["test/accuracy"] for sent in server.runs.values()] == [27 / 40]
 
