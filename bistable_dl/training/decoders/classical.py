@@ -1,7 +1,9 @@
-"""Decoders that end in a linear classifier: ``lda``, ``riemann`` and ``xdawn``."""
+"""Decoders that end in a linear classifier: ``lda``, ``riemann``, ``xdawn``, ``filter_bank``."""
 
+import importlib
+import re
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -62,6 +64,9 @@ class _LinearDecoder(Decoder):
         """Add to ``arrays`` what the features learn, and return those of the training trials."""
         return features(train.data, values, arrays)
 
+    def warm_up(self) -> None:
+        self._classifier()
+
     def fit(
         self, train: Trials, validation: Trials | None = None, context: FitContext | None = None
     ) -> FittedDecoder:
@@ -83,12 +88,25 @@ class _LinearDecoder(Decoder):
         if len(weights) == 1:  # the log odds of the second of two classes
             weights, biases = np.vstack([0 * weights, weights]), np.append(0.0, biases)
         arrays.update(weights=weights, biases=biases, classes=classifier.classes_)
-        return FittedLinear(values, arrays)
+        fitted = FittedLinear(values, arrays)
+        if "bands" in values:
+            fitted.details["bands"] = np.round(
+                np.multiply(values["bands"], train.sfreq), 3
+            ).tolist()
+        return fitted
 
 
 @dataclass(frozen=True, kw_only=True)
 class LDADecoder(_LinearDecoder):
-    """Shrinkage LDA on each channel's mean in ``bins`` spans of time."""
+    """Shrinkage LDA on each channel's mean in equal spans of time.
+
+    Parameters
+    ----------
+    bins
+        The number of spans.
+    shrinkage
+        From 0 to 1, or ``"auto"`` for Ledoit and Wolf's estimate.
+    """
 
     bins: int = 16
     shrinkage: float | str = "auto"
@@ -111,7 +129,15 @@ class LDADecoder(_LinearDecoder):
 
 @dataclass(frozen=True, kw_only=True)
 class RiemannDecoder(_LinearDecoder):
-    """Each trial's covariance in the tangent space at the training mean; logistic regression."""
+    """Each trial's covariance in the tangent space at the training mean; logistic regression.
+
+    Parameters
+    ----------
+    estimator
+        Of a trial's covariance: ``"oas"``, ``"lwf"`` or ``"scm"``.
+    C
+        The inverse strength of the regression's penalty.
+    """
 
     estimator: str = "oas"
     C: float = 1.0
@@ -119,6 +145,10 @@ class RiemannDecoder(_LinearDecoder):
     def __post_init__(self) -> None:
         check_choice("model.estimator", self.estimator, ("oas", "lwf", "scm"))
         check_number("model.C", self.C, above=0)
+
+    def warm_up(self) -> None:
+        super().warm_up()
+        importlib.import_module("pyriemann")
 
     def check(self, trials: Trials) -> None:
         if trials.n_times < 2:
@@ -140,7 +170,13 @@ class RiemannDecoder(_LinearDecoder):
 
 @dataclass(frozen=True, kw_only=True)
 class XdawnDecoder(RiemannDecoder):
-    """The same on trials stacked under the class means, through ``filters`` xDAWN filters each."""
+    """``RiemannDecoder`` on trials stacked under the class means, both through xDAWN filters.
+
+    Parameters
+    ----------
+    filters
+        Spatial filters for each class.
+    """
 
     filters: int = 4
 
@@ -151,3 +187,83 @@ class XdawnDecoder(RiemannDecoder):
     def _learn(self, train: Trials, values: dict[str, Any], arrays: Arrays) -> NDArray[np.float64]:
         arrays.update(fit_xdawn(train.data, train.y, self.filters, values["scale"]))
         return super()._learn(train, values, arrays)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterBankDecoder(RiemannDecoder):
+    """``RiemannDecoder`` with a covariance in each of several bands (Kalunga et al. 2016).
+
+    Parameters
+    ----------
+    frequencies
+        Those of the flickering stimuli, in Hz. By default they are read from class names such as
+        ``13Hz`` or ``9.25``.
+    width
+        Of the band around each, in Hz.
+    harmonics
+        How many multiples of each frequency get a band, the first included.
+    bands
+        ``[low, high]`` pairs in Hz, for data without such frequencies. By default theta, alpha,
+        and low and high beta.
+    """
+
+    frequencies: Sequence[float] | None = None
+    width: float = 1.0
+    harmonics: int = 1
+    bands: Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("model.width", self.width, above=0)
+        check_number("model.harmonics", self.harmonics, at_least=1, integer=True)
+        if self.frequencies is not None and self.bands is not None:
+            raise InputError("Give model.frequencies or model.bands, not both.")
+        if self.frequencies is not None and not _is_list(self.frequencies):
+            raise InputError(f"model.frequencies={self.frequencies!r} must be like [13,17,21].")
+        for frequency in self.frequencies or ():
+            check_number("model.frequencies", frequency, above=self.width / 2)
+        if self.bands is not None:
+            if not (_is_list(self.bands) and all(_is_list(b) and len(b) == 2 for b in self.bands)):
+                raise InputError(f"model.bands={self.bands!r} must be like [[8,13],[13,30]].")
+            for low, high in self.bands:
+                check_number("model.bands", low, above=0)
+                check_number("model.bands", high, above=low)
+
+    def _bands(self, trials: Trials) -> list[list[float]]:
+        if self.bands is not None:
+            return [list(band) for band in self.bands]
+        frequencies = self.frequencies or _named_frequencies(trials)
+        if not frequencies:
+            if (self.width, self.harmonics) != (1.0, 1):
+                raise InputError(
+                    "model.width and model.harmonics need model.frequencies, and the classes' "
+                    f"names ({', '.join(trials.classes)}) give none."
+                )
+            return [[4, 8], [8, 13], [13, 20], [20, 30]]
+        centres = {n * f for f in frequencies for n in range(1, self.harmonics + 1)}
+        return [[centre - self.width / 2, centre + self.width / 2] for centre in sorted(centres)]
+
+    def check(self, trials: Trials) -> None:
+        super().check(trials)
+        if (highest := max(high for _, high in self._bands(trials))) >= trials.sfreq / 2:
+            raise InputError(
+                f"The filter bank reaches {highest:g} Hz, and trials at {trials.sfreq:g} Hz hold "
+                f"only up to {trials.sfreq / 2:g}. Raise data.resample, or set model.bands."
+            )
+
+    def _settings(self, trials: Trials) -> dict[str, Any]:
+        bands = np.divide(self._bands(trials), trials.sfreq).tolist()
+        # A kind of its own, so that a release without filter banks refuses the saved file.
+        return super()._settings(trials) | {"features": "bank", "bands": bands}
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0
+
+
+def _named_frequencies(trials: Trials) -> list[float]:
+    """Bare numbers below 5 or beyond the signal's range are more likely event codes."""
+    found = (re.fullmatch(r"(\d+(?:\.\d+)?) ?(hz)?", name.lower()) for name in trials.classes)
+    named = [(float(match[1]), match[2]) for match in found if match]
+    plausible = all(unit or 5 <= value < trials.sfreq / 2 for value, unit in named)
+    return [value for value, _ in named] if plausible else []
