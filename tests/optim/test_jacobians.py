@@ -13,7 +13,7 @@ from bistable_dl.optim.options import FIRST_DAMPING, StepOptions
 from bistable_dl.optim.restarts.coordinates import Coordinates, Moments
 from bistable_dl.optim.restarts.jacobian import Architecture, outputs, outputs_and_jacobian
 from bistable_dl.optim.restarts.numba_engine import driver
-from bistable_dl.optim.restarts.outcome import Examples, Problem
+from bistable_dl.optim.restarts.outcome import Examples, Finished, Problem
 from tests.optim.problems import flat, planted
 
 shapes = st.fixed_dictionaries(
@@ -42,7 +42,8 @@ def by_kernel(model, x, coordinates, memory=1e9):
     worker = driver.Worker(
         problem, driver._signals(problem.train, memory), driver._signals(None, 0), 1e9
     )
-    worker.fit(0, coordinates.from_model(flat(model).numpy()))
+    first = torch.tensor(coordinates.from_model(flat(model).numpy())).float()
+    worker.fit(Finished.starting(first[None], problem))
     _, residuals, jacobian = worker.points[0]
     jacobian = jacobian.reshape(-1, worker.solver.ld)
     trial, output = np.divmod(np.arange(len(x) * k), k)

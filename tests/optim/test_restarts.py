@@ -196,7 +196,7 @@ def test_an_interrupted_fit_continues_without_refitting(engine, tmp_path, monkey
     assert not [thread for thread in threading.enumerate() if "restarts" in thread.name]
     module, fitted, seen = driver if engine == "kernel" else torch_engine, [], []
     run = module.run
-    monkeypatch.setattr(module, "run", lambda *a: fitted.extend(a[1]) or run(*a))
+    monkeypatch.setattr(module, "run", lambda *a: fitted.extend(a[1].restart.tolist()) or run(*a))
     resumed = fit_restarts(
         model, x, targets, checkpoints=tmp_path, progress=lambda *a: seen.append(a), **settings
     )
@@ -281,3 +281,17 @@ def test_mistakes_are_named(change, message):
     model, x, targets = planted()
     with pytest.raises(InputError, match=message):
         fit_restarts(**{"model": model, "x": x, "targets": targets, **change})
+
+
+@both_engines
+@pytest.mark.parametrize("patience", [None, 2])
+def test_a_fit_continued_step_by_step_equals_one_in_one_go(engine, patience):
+    model, x, targets = planted()
+    settings = {"engine": engine, "patience": patience, "validation": (x[:8], 1 - targets[:8])}
+    fit = None
+    for steps in range(9):
+        fit = fit_restarts(model, x, targets, 3, steps, continue_from=fit, **settings)
+    tolerance = {"rtol": 0, "atol": 0} if engine == "kernel" else {"rtol": 1e-3, "atol": 1e-3}
+    assert_same(fit, fit_restarts(model, x, targets, 3, 8, **settings), **tolerance)
+    with pytest.raises(InputError, match="max_iter=8"):
+        fit_restarts(model, x, targets, 3, 7, continue_from=fit, **settings)

@@ -14,7 +14,7 @@ from bistable_dl._cache.atomic import atomic_path
 from bistable_dl._cache.hashing import digest
 from bistable_dl.optim.restarts.outcome import Finished, Problem
 
-_VERSION = 3
+_VERSION = 4
 """Raise this whenever the same settings would lead to other weights."""
 
 

@@ -53,6 +53,7 @@ def fit_restarts(
     checkpoints: Path | str | None = None,
     checkpoint_seconds: float = 2.0,
     progress: Callable[[int, int], None] | None = None,
+    continue_from: RestartFit | None = None,
 ) -> RestartFit:
     """Fit ``model`` from many random starts, load the best into it, and return them all.
 
@@ -61,9 +62,13 @@ def fit_restarts(
 
     Parameters
     ----------
+    model
+        An ``RMSMLP``.
     x, targets
         ``(trials, channels, times)`` scaled to about one, and the wanted outputs in the shape of
         ``model(x)``. See ``RMSMLP.targets``.
+    restarts, seed
+        How many random starts, and the seed that they are drawn from.
     max_iter
         The most accepted steps of one restart.
     weight_decay
@@ -90,6 +95,13 @@ def fit_restarts(
         continues from them.
     progress
         Called with the number of finished restarts and the number of all.
+    continue_from
+        The result of the same call with a smaller ``max_iter``. Its steps are not taken again.
+
+    Returns
+    -------
+    RestartFit
+        Every restart's weights, errors and curves, and their ranking.
     """
     if not isinstance(model, RMSNetwork):
         raise InputError(
@@ -123,34 +135,31 @@ def fit_restarts(
     )
     problem = Problem(coordinates, train, held_out, options)
 
-    weights = torch.empty(restarts, problem.n_params, dtype=like.dtype, device="cpu")
-    record = Finished.starting(torch.arange(restarts, device="cpu"), weights, max_iter)
+    if continue_from is None:
+        start = starter(init, model.sizes, moments, seed)
+        first = np.stack([coordinates.from_model(start(i)) for i in range(restarts)])
+        record = Finished.starting(torch.from_numpy(first).to(like.dtype), problem)
+    else:
+        record = _continued(continue_from, restarts, problem)
     done: set[int] = set()
 
     def collect(finished: Finished) -> None:
-        rows = finished.restart.numpy()
-        for field, values in zip(record, finished, strict=True):
-            field.numpy()[rows] = values.numpy()
-        done.update(rows.tolist())
+        record.fill(finished)
+        done.update(finished.restart.tolist())
 
     store = None
     if checkpoints is not None:
         store = Checkpoints(Path(checkpoints), problem, [seed, init, engine], checkpoint_seconds)
         for saved in store.read():
-            collect(Finished._make(field[saved.restart < restarts] for field in saved))
+            collect(saved.rows(saved.restart < restarts))
     report = progress or (lambda *_: None)
     report(len(done), restarts)
     if pending := [restart for restart in range(restarts) if restart not in done]:
         memory = 1e6 * (memory_mb or (256 if like.device.type == "cpu" else 2048))
-        start = starter(init, model.sizes, moments, seed)
-        batches = _engine(engine)(
-            problem, pending, lambda i: coordinates.from_model(start(i)), memory
-        )
+        batches = _engine(engine)(problem, record.rows(pending), memory)
         try:
             with closing(batches):
                 for finished in batches:
-                    for row in finished.weights.numpy():
-                        row[:] = coordinates.to_model(row)
                     collect(finished)
                     if store:
                         store.add(finished)
@@ -158,9 +167,21 @@ def fit_restarts(
         finally:
             if store:
                 store.flush()
-    fit = _rank(record, select, engine, validated=held_out is not None)
+    weights = torch.from_numpy(np.stack([coordinates.to_model(w) for w in record.weights.numpy()]))
+    fit = _rank(record, weights.to(like.dtype), select, engine, validated=held_out is not None)
     fit.load(model, fit.best)
     return fit
+
+
+def _continued(earlier: RestartFit, restarts: int, problem: Problem) -> Finished:
+    state, shape = earlier.state, (restarts, problem.n_params)
+    if state is None or state.weights.shape != shape:
+        raise InputError(f"continue_from must be a fit of {restarts} restarts of this network.")
+    if (steps := state.curves.shape[1] - 1) > problem.options.max_iter:
+        raise InputError(f"continue_from had max_iter={steps}, so max_iter cannot be less.")
+    record = Finished.starting(state.weights.clone(), problem)
+    record.fill(state)
+    return record
 
 
 def _choose_engine(engine: str, like: Tensor) -> str:
@@ -219,11 +240,13 @@ def _tensor(values: Values, like: Tensor) -> Tensor:
     return values.detach().to(like.device, like.dtype).contiguous()
 
 
-def _rank(record: Finished, select: str, engine: str, validated: bool) -> RestartFit:
+def _rank(
+    record: Finished, weights: Tensor, select: str, engine: str, validated: bool
+) -> RestartFit:
     errors = record.curves[record.restart, record.kept_iter]
     validation_errors = record.validation_curves[record.restart, record.kept_iter]
     return RestartFit(
-        weights=record.weights,
+        weights=weights,
         rms_errors=errors,
         validation_errors=validation_errors if validated else None,
         n_iter=record.n_iter,
@@ -233,4 +256,5 @@ def _rank(record: Finished, select: str, engine: str, validated: bool) -> Restar
         validation_curves=record.validation_curves if validated else None,
         ranking=(errors if select == "train" else validation_errors).argsort(stable=True),
         engine=engine,
+        state=record,
     )

@@ -2,9 +2,11 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -49,7 +51,11 @@ class Problem:
 
 
 class Finished(NamedTuple):
-    """Restarts that have ended; every field has a row for each. See ``RestartFit``."""
+    """Restarts that have ended; every field has a row for each. See ``RestartFit``.
+
+    ``weights`` are the kept ones and ``position`` the latest, both in the fit's ``Coordinates``.
+    With ``damping`` and ``growth`` that is all that a restart needs to go on.
+    """
 
     restart: Tensor
     weights: Tensor
@@ -58,13 +64,29 @@ class Finished(NamedTuple):
     kept_iter: Tensor
     curves: Tensor
     validation_curves: Tensor
+    position: Tensor
+    damping: Tensor
+    growth: Tensor
 
     @classmethod
-    def starting(cls, restart: Tensor, weights: Tensor, max_iter: int) -> "Finished":
-        """Return records to fill in, on the device of ``weights``."""
-        curves = weights.new_full((len(restart), max_iter + 1), math.nan)
+    def starting(cls, weights: Tensor, problem: Problem) -> "Finished":
+        """Return the records of restarts before their first step, on the CPU."""
+        restart = torch.arange(len(weights), device="cpu")
+        curves = weights.new_full((len(restart), problem.options.max_iter + 1), math.nan)
         counts = [torch.zeros_like(restart) for _ in range(3)]
-        return cls._make([restart, weights, *counts, curves, curves.clone()])
+        damping = torch.full_like(restart, problem.first_damping, dtype=torch.float64)
+        state = [weights.clone(), damping, torch.full_like(damping, 2.0)]
+        return cls._make([restart, weights, *counts, curves, curves.clone(), *state])
+
+    def rows(self, chosen: Sequence[int] | Tensor) -> "Finished":
+        """Return a copy of some rows."""
+        return self._make(torch.from_numpy(field.numpy()[np.asarray(chosen)]) for field in self)
+
+    def fill(self, other: "Finished") -> None:
+        """Copy other records into the rows of their restarts. Their curves may be shorter."""
+        for field, values in zip(self, other, strict=True):
+            columns = map(slice, values.shape[1:])
+            field.numpy()[other.restart.numpy(), *columns] = values.numpy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +110,8 @@ class RestartFit:
         Restarts from best to worst, by the error that ``select`` names.
     engine
         ``kernel`` or ``torch``.
+    state
+        What ``continue_from`` goes on from. Its form may change.
     """
 
     weights: Tensor
@@ -100,6 +124,7 @@ class RestartFit:
     validation_curves: Tensor | None
     ranking: Tensor
     engine: str
+    state: Finished | None = None
 
     @property
     def best(self) -> int:

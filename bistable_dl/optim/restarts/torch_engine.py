@@ -5,13 +5,12 @@ round, to learn which restarts moved and which have finished; those leave the ba
 """
 
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 
 import torch
 from torch import Tensor
 
 from bistable_dl.optim.options import MAX_DAMPING, MIN_DAMPING
-from bistable_dl.optim.restarts.coordinates import Array
 from bistable_dl.optim.restarts.jacobian import Architecture, outputs, outputs_and_jacobian
 from bistable_dl.optim.restarts.outcome import Examples, Finished, Problem
 from bistable_dl.optim.steps import Linearised, damped_step, linearise, next_damping, times
@@ -31,16 +30,12 @@ def plan(problem: Problem, memory: float) -> tuple[int, int]:
     return int(max(1, numbers / (chunk * per_trial + system))), chunk
 
 
-def run(
-    problem: Problem, restarts: Sequence[int], start: Callable[[int], Array], memory: float
-) -> Generator[Finished, None, None]:
-    """Fit the restarts from the weights that ``start`` gives, and yield each finished batch."""
-    batch, chunk = plan(problem, memory)
-    for first in range(0, len(restarts), batch):
-        chosen = restarts[first : first + batch]
-        weights = torch.stack([torch.from_numpy(start(i)) for i in chosen]).to(problem.train.x)
-        record = Finished.starting(
-            torch.tensor(chosen, device=weights.device), weights, problem.options.max_iter
+def run(problem: Problem, starts: Finished, memory: float) -> Generator[Finished, None, None]:
+    """Fit the restarts on from where they stand, and yield each finished batch."""
+    (batch, chunk), x = plan(problem, memory), problem.train.x
+    for rows in torch.arange(len(starts.restart), device="cpu").split(batch):
+        record = Finished._make(
+            field.to(x if field.is_floating_point() else x.device) for field in starts.rows(rows)
         )
         _fit(problem, record, chunk)
         yield Finished._make(field.cpu() for field in record)
@@ -86,12 +81,12 @@ def _note(
 @torch.no_grad()
 def _fit(problem: Problem, record: Finished, chunk: int) -> None:
     options, decay = problem.options, problem.options.weight_decay
-    weights, coordinates = record.weights.clone(), problem.coordinates
+    weights, coordinates = record.position.clone(), problem.coordinates
     net = Architecture(problem.sizes, [weights.new_tensor(basis) for basis in coordinates.bases])
     metric = weights.new_tensor(coordinates.metric)
     rows = torch.arange(len(weights), device=weights.device)
     squares = _squared_error(weights, net, problem.train, chunk)
-    damping, growth = torch.full_like(squares, problem.first_damping), torch.full_like(squares, 2.0)
+    damping, growth = record.damping.clone(), record.growth.clone()
     moved = torch.ones_like(rows, dtype=torch.bool)
     system = None
     while True:
@@ -136,6 +131,7 @@ def _fit(problem: Problem, record: Finished, chunk: int) -> None:
         damping, moved = damping.clamp_min(MIN_DAMPING), fall > 0
         weights = torch.where(moved.unsqueeze(1), attempt, weights)
         squares = torch.where(moved, attempt_squares, squares)
+        record.position[rows], record.damping[rows], record.growth[rows] = weights, damping, growth
         record.n_iter[rows] += moved
         record.n_attempts[rows] += patient
 

@@ -4,7 +4,7 @@ import functools
 import math
 import queue
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ClassVar
 
@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from bistable_dl._jit.cache import compiled
 from bistable_dl._jit.simd import LANES
-from bistable_dl.optim.restarts.coordinates import Array
 from bistable_dl.optim.restarts.numba_engine.linalg import SLAB, padded
 from bistable_dl.optim.restarts.numba_engine.network import Network, Signals
 from bistable_dl.optim.restarts.numba_engine.restart import Run, fit
@@ -133,38 +132,47 @@ class Worker:
         self.run = Run(
             max_iter=int(options.max_iter),
             plain=options.rule == "plain",
-            first_damping=problem.first_damping,
             error_goal=float(options.error_goal),
             patience=int(options.patience or 0),
             cancelled=np.zeros(1, np.intp),
             weights=_zeros(s.length),
+            position=_zeros(s.length),
             curve=_zeros(options.max_iter + 1),
             validation_curve=_zeros(options.max_iter + 1),
             validation_residuals=_zeros(validation.n_blocks * block_rows),
         )
         self._arguments = (self.network, s, train, validation, *self.points, self.run)
         # The types never vary, and working them out takes as long as several steps.
-        Worker._fit = Worker._fit or compiled(fit, *self._arguments)
+        Worker._fit = Worker._fit or compiled(fit, *self._arguments, (0, 0, 0, 0.0, 0.0))
 
     @property
     def n_bytes(self) -> int:
         fields = (*self.network, *self.solver, *self.points[0], *self.points[1])
         return sum({id(a): a.nbytes for a in fields if isinstance(a, np.ndarray)}.values())
 
-    def fit(self, restart: int, first: Array) -> Finished:
-        run, weights = self.run, self.run.weights[: self.network.n_params]
-        run.weights[:] = 0
-        weights[:] = first
-        run.curve[:] = run.validation_curve[:] = np.nan
-        counts = Worker._fit(*self._arguments)
-        fields = (restart, weights, *counts, run.curve, run.validation_curve)
-        return Finished._make(torch.from_numpy(np.array([field])) for field in fields)
+    def fit(self, record: Finished) -> Finished:
+        """Take the one restart of ``record`` to its end, in place."""
+        run, row = self.run, Finished._make(field.numpy() for field in record)
+        vectors = [
+            (run.weights, row.weights[0]),
+            (run.position, row.position[0]),
+            (run.curve, row.curves[0]),
+            (run.validation_curve, row.validation_curves[0]),
+        ]
+        for ours, theirs in vectors:
+            ours[: len(theirs)], ours[len(theirs) :] = theirs, 0
+        numbers = (row.n_iter, row.n_attempts, row.kept_iter, row.damping, row.growth)
+        state = Worker._fit(*self._arguments, tuple(number.item() for number in numbers))
+        for number, value in zip(numbers, state, strict=True):
+            number[0] = value
+        for ours, theirs in vectors:
+            theirs[:] = ours[: len(theirs)]
+        return record
 
 
-def run(
-    problem: Problem, restarts: Sequence[int], start: Callable[[int], Array], memory: float
-) -> Generator[Finished, None, None]:
-    """Fit the restarts from the weights that ``start`` gives, and yield each in turn."""
+def run(problem: Problem, starts: Finished, memory: float) -> Generator[Finished, None, None]:
+    """Fit the restarts on from where they stand, and yield each in turn."""
+    restarts = range(len(starts.restart))
     train, validation = (
         _signals(problem.train, memory / 4),
         _signals(problem.validation, memory / 8),
@@ -182,7 +190,7 @@ def run(
     def fit_one(restart: int) -> Finished:
         worker = idle.get()
         try:
-            return worker.fit(restart, start(restart))
+            return worker.fit(starts.rows([restart]))
         finally:
             idle.put(worker)
 

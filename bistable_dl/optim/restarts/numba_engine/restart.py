@@ -25,14 +25,15 @@ class Run(NamedTuple):
 
     max_iter: int
     plain: bool
-    first_damping: float
     error_goal: float
     patience: int
     """Zero for none."""
     cancelled: Any
     """A flag that another thread may raise."""
     weights: Any
-    """The first weights, and in the end the kept ones."""
+    """The kept weights."""
+    position: Any
+    """The latest weights, from which the restart goes on."""
     curve: Any
     validation_curve: Any
     validation_residuals: Any
@@ -62,8 +63,12 @@ def fit(
     first: Point,
     second: Point,
     settings: Run,
-) -> tuple[int, int, int]:
-    """Run one restart; return its accepted steps, its attempts and the step it keeps."""
+    state: tuple[int, int, int, float, float],
+) -> tuple[int, int, int, float, float]:
+    """Run one restart on from ``state``, and return where that then stands.
+
+    It holds the accepted steps, the attempts, the step that is kept, the damping and its growth.
+    """
     net, s, run = pointers(network), pointers(solver), pointers(settings)
     train, validation = pointers(training), pointers(held_out)
     here, there = pointers(first), pointers(second)
@@ -71,10 +76,9 @@ def fit(
     outputs = net.sizes[net.n_layers]
     # Most attempts succeed, so if the Jacobian fits it is taken while their activity is in cache.
     whole = s.chunk >= train.n_blocks
-    damping, growth = run.first_damping, 2.0
-    n_iter = n_attempts = kept = 0
+    n_iter, n_attempts, kept, damping, growth = state
 
-    copy(run.weights, here.weights, s.length)
+    copy(run.position, here.weights, s.length)
     squares = evaluate(net, s, train, here, whole, math.inf)
     while True:
         error = math.sqrt(squares / (train.n_trials * outputs))
@@ -111,5 +115,6 @@ def fit(
         n_iter, squares = n_iter + 1, next_squares
         here, there = there, here
 
+    copy(here.weights, run.position, s.length)
     swap_float_mode(float_mode)
-    return n_iter, n_attempts, kept
+    return n_iter, n_attempts, kept, damping, growth
