@@ -18,14 +18,17 @@ from bistable_dl.errors import InputError, check_choice, check_number, listing, 
 from bistable_dl.io.recording import Recording, Source
 from bistable_dl.simulation.folders import is_simulated
 from bistable_dl.studies.pipeline import labels
-from bistable_dl.studies.settings import StudySettings, as_list
+from bistable_dl.studies.pipeline.interface import Cache as Cache
+from bistable_dl.studies.pipeline.interface import Preparable
+from bistable_dl.studies.settings import as_list
 from bistable_dl.trials import Progress, Trials
 
-Cache = str | Path | None
+KINDS: dict[str, type[Study]] = {}
+"""Studies by their ``data=`` name; ``datasets.registry`` enters them. No file names a module."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study(StudySettings):
+class Study(Preparable):
     """The base of all studies. Fields are the ``data.`` keys; ``load`` gives the trials.
 
     A new kind of study overrides ``sources`` (where recordings come from), ``class_events``
@@ -36,8 +39,6 @@ class Study(StudySettings):
     """Names the study in recipes and as ``data=``, so it never changes."""
     selection_keys: ClassVar[tuple[str, ...]] = ("path", "subjects", "subject_pattern")
     """Keys that only choose recordings. The recordings' own identities stand in for them."""
-    default_conditions: ClassVar[tuple[str, ...]] = ()
-    needs_labels: ClassVar[bool] = True
 
     @property
     def simulated(self) -> bool:
@@ -174,8 +175,6 @@ class Study(StudySettings):
     @staticmethod
     def from_recipe(recipe: Mapping[str, Any]) -> Study:
         """Rebuild the study that wrote a recipe. It has no recordings; use ``trials_from``."""
-        from bistable_dl.studies.datasets.registry import make_study
-
         values = dict(recipe)
         order, classes = values.pop("class_order", None), values.get("classes")
         if isinstance(classes, Mapping) and order and set(order) == set(classes):
@@ -199,6 +198,18 @@ class Study(StudySettings):
         check_number("step", step, above=0, optional=True)
         study = dataclasses.replace(self, channels=list(ch_names), unanswered="keep")
         return new_trials(study, recording, step, onsets)
+
+
+def make_study(kind: Any, values: Mapping[str, Any], owner: str) -> Study:
+    """Build a study from its ``data=`` name and keys. ``owner`` is what messages blame."""
+    check_choice(f"{owner}: data", kind, KINDS)
+    known = [field.name for field in dataclasses.fields(KINDS[kind])]
+    for key in values:
+        if key not in known:
+            raise InputError(
+                f"{owner} has the key {key!r}, which data={kind} has not.{suggestion(key, known)}"
+            )
+    return KINDS[kind](**values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -234,7 +245,11 @@ class Paradigm(Study):
 
     @property
     def simulated(self) -> bool:
-        return self.path is None or super().simulated
+        return self.generated or super().simulated
+
+    @property
+    def generated(self) -> bool:
+        return self.path is None
 
     def check(self) -> None:
         if self.path is None:

@@ -18,8 +18,8 @@ from bistable_dl._cache.fingerprint import file_digest
 from bistable_dl._cache.hashing import digest, source_digest
 from bistable_dl.errors import InputError
 from bistable_dl.io.recording import Source
-from bistable_dl.studies.base import Cache, Paradigm, Study
 from bistable_dl.studies.pipeline import joining, trial_tables
+from bistable_dl.studies.pipeline.interface import Cache, Preparable
 from bistable_dl.studies.pipeline.joining import Part
 from bistable_dl.studies.pipeline.limits import Budget, check_memory
 from bistable_dl.trials import DROP_COLUMNS, Progress, Provenance, Trials
@@ -45,13 +45,13 @@ class _Job:
     """One recording of the study called ``member``, with the digest of each of its files."""
 
     member: str
-    study: Study
+    study: Preparable
     source: Source
     files: dict[Path, str]
 
     @property
     def code(self) -> list[str]:
-        return _code_version(isinstance(self.study, Paradigm) and self.study.path is None)
+        return _code_version(self.study.generated)
 
     def identity(self) -> list[Any]:
         source = self.source
@@ -59,7 +59,7 @@ class _Job:
         return [*names, source.identity(), sorted([f.name, d] for f, d in self.files.items())]
 
 
-def _jobs(study: Study, cache: Cache) -> list[_Job]:
+def _jobs(study: Preparable, cache: Cache) -> list[_Job]:
     return [
         _Job(name, member, source, {f: file_digest(f, cache) for f in source.files(member)})
         for name, member in study.members().items()
@@ -67,11 +67,11 @@ def _jobs(study: Study, cache: Cache) -> list[_Job]:
     ]
 
 
-def _settings(study: Study, jobs: Sequence[_Job]) -> dict[str, Any]:
+def _settings(study: Preparable, jobs: Sequence[_Job]) -> dict[str, Any]:
     return {**study.settings(), "recordings": digest([[j.member, j.identity()] for j in jobs])}
 
 
-def study_identity(study: Study, cache: Cache) -> dict[str, Any]:
+def study_identity(study: Preparable, cache: Cache) -> dict[str, Any]:
     """Return what decides a study's trials, in a form that survives moving its folder."""
     jobs = _jobs(study, cache)
     inputs: dict[str, str] = {}
@@ -82,7 +82,7 @@ def study_identity(study: Study, cache: Cache) -> dict[str, Any]:
     return {"settings": _settings(study, jobs), "inputs": inputs}
 
 
-def load_study(study: Study, cache: Cache, progress: Progress | None) -> Trials:
+def load_study(study: Preparable, cache: Cache, progress: Progress | None) -> Trials:
     """Return a study's trials, mapped from one file of the cache."""
     cache = resolve_cache(cache)
     study.class_names()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,8 @@ from bistable_dl.errors import InputError, listing
 from bistable_dl.io.events.names import named
 from bistable_dl.io.recording import Source
 from bistable_dl.preprocessing.alignment import alignment_matrix
-from bistable_dl.studies.base import Study
 from bistable_dl.studies.pipeline import labels, trial_tables
+from bistable_dl.studies.pipeline.interface import Preparable
 from bistable_dl.studies.pipeline.limits import SMALLER, check_memory
 from bistable_dl.studies.settings import as_list
 from bistable_dl.trials import DROP_COLUMNS, natural_key
@@ -101,7 +101,7 @@ def common_channels(parts: Sequence[Part]) -> tuple[list[str], str]:
     )
 
 
-def join(study: Study, parts: Sequence[Part], path: Path) -> dict[str, Any]:
+def join(study: Preparable, parts: Sequence[Part], path: Path) -> dict[str, Any]:
     """Write the kept trials of all parts to ``path``, and return what describes them."""
     members, notes = study.members(), _notes(parts)
     by_member = {}
@@ -162,7 +162,7 @@ def _info(part: Part) -> dict[str, Any]:
 
 def _blocks(
     selections: Sequence[tuple[Part, NDArray[np.intp]]],
-    members: dict[str, Study],
+    members: Mapping[str, Preparable],
     ch_names: Sequence[str],
 ) -> Iterator[NDArray[np.float32]]:
     def read(part: Part, rows: NDArray[np.intp]) -> NDArray[np.float32]:
@@ -183,7 +183,7 @@ def _blocks(
         yield matrix @ read(part, rows) if session == current else read(part, rows)
 
 
-def _member_table(study: Study, parts: Sequence[Part], notes: list[str]) -> pd.DataFrame:
+def _member_table(study: Preparable, parts: Sequence[Part], notes: list[str]) -> pd.DataFrame:
     table = trial_tables.from_columns([part.table for part in parts])
     events = sum((Counter(part.events) for part in parts), Counter[str]())
     found = listing((f"{name} ({count})" for name, count in events.most_common()), 30)
@@ -191,8 +191,7 @@ def _member_table(study: Study, parts: Sequence[Part], notes: list[str]) -> pd.D
     if table.empty:
         key = "data.stimulus" if study.stimulus else "data.classes"
         wanted = as_list(study.stimulus) or [e for names in classes.values() for e in names]
-        if list(classes) != study.class_names():
-            key = "data.percepts or data.presses"
+        key = key if study.classes_are_events else study.events_key
         raise InputError(
             f"No trial was found for the events {listing(wanted)} ({key}). The recordings' events "
             f"are: {found}." + _DIRECT * (key == "data.stimulus")

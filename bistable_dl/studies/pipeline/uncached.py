@@ -17,10 +17,10 @@ from bistable_dl.io import recording_from_mne
 from bistable_dl.io.opened import Signals
 from bistable_dl.io.recording import ReadOptions, Recording, Source
 from bistable_dl.preprocessing.alignment import euclidean_align
-from bistable_dl.studies.base import Study
 from bistable_dl.studies.pipeline import labels, trial_tables
 from bistable_dl.studies.pipeline.cleaning import Cleaner
 from bistable_dl.studies.pipeline.cutting import cut_recording
+from bistable_dl.studies.pipeline.interface import Preparable
 from bistable_dl.studies.pipeline.limits import check_memory
 from bistable_dl.studies.settings import as_list
 from bistable_dl.trials import DROP_COLUMNS, Provenance, Trials
@@ -47,7 +47,7 @@ class _InMemory(Source):
         return recording_from_mne(self.signals, replace(options, unit=unit, sfreq=None))
 
 
-def _for_files_at_hand(study: Study, source: Source) -> Study:
+def _for_files_at_hand(study: Preparable, source: Source) -> Preparable:
     """A new recording need not have the log that the study's had. Its trials then lack labels."""
     with suppress(InputError):
         if not isinstance(source, _InMemory) and source.files(study):
@@ -60,12 +60,12 @@ def _for_files_at_hand(study: Study, source: Source) -> Study:
     changes: dict[str, Any] = {"log": None, "events_from": None}
     if labelled_by_log:
         changes |= {"label_column": None, "answer_column": None}
-        if study.kind != "meg_switch":
+        if study.classes_are_events:
             changes["stimulus"] = study.log_events or study.stimulus
     return replace(study, **changes)
 
 
-def cleaned_recording(study: Study, source: Source) -> Recording:
+def cleaned_recording(study: Preparable, source: Source) -> Recording:
     """Return a recording after every step that comes before cutting. Unusable samples are NaN."""
     recording = source.read(study)
     signals, notes = recording.signals, list(recording.notes)
@@ -83,7 +83,7 @@ def cleaned_recording(study: Study, source: Source) -> Recording:
 
 
 def _plan(
-    study: Study,
+    study: Preparable,
     source: Source,
     recording: Recording,
     step: float | None,
@@ -118,7 +118,7 @@ def _sliding(recording: Recording, window: tuple[float, float], step: float) -> 
 
 
 def new_trials(
-    study: Study, given: Source | Signals, step: float | None, onsets: Sequence[float] | None
+    study: Preparable, given: Source | Signals, step: float | None, onsets: Sequence[float] | None
 ) -> Trials:
     """Cut one recording on exactly the channels that ``study.channels`` lists."""
     source = (
