@@ -32,14 +32,25 @@ def natural_key(text: str) -> list[tuple[int, str]]:
 class Provenance:
     """Where trials came from, and what a reader of the results must be told.
 
-    ``dropped`` has a row per lost trial (``DROP_COLUMNS``). ``uses_test_signals`` is set when
-    preprocessing drew on a subject's unlabelled trials, as Euclidean alignment does.
+    Parameters
+    ----------
+    simulated
+        Whether the signals come from a simulator.
+    uses_test_signals
+        Whether preprocessing drew on a subject's unlabelled trials, as Euclidean alignment does.
+    dropped
+        A row per lost trial: ``trial``, ``subject``, ``recording``, ``label`` and ``reason``.
+    notes
+        Every repair and assumption.
+    alignment
+        The study's ``data.align``.
     """
 
     simulated: bool = False
     uses_test_signals: bool = False
     dropped: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=list(DROP_COLUMNS)))
     notes: tuple[str, ...] = ()
+    alignment: str | None = None
 
 
 class Trials:
@@ -54,10 +65,14 @@ class Trials:
         columns are filled in: ``trial`` (a unique id), ``subject``, ``session``, ``run``,
         ``recording``, ``condition``, ``onset`` (seconds into the recording) and ``group``
         (trials that share one are never split across a fold's parts). Other columns are kept.
+    info
+        Channels and sampling rate.
     classes
         Class names; the first is the positive class. Default: the labels in natural order.
     tmin
         Time of the first sample, in seconds from the event.
+    provenance
+        Where the trials came from, and those that were dropped.
     """
 
     def __init__(
@@ -160,6 +175,11 @@ class Trials:
         if self._rows is not None:
             self._source, self._rows = np.asarray(self._source[self._rows]), None
         return self._source
+
+    def read(self, rows: NDArray[np.intp] | slice) -> NDArray[np.float32]:
+        """Return a fresh copy of some trials' signals, without reading or keeping the others."""
+        chosen = np.arange(len(self))[rows] if self._rows is None else self._rows[rows]
+        return np.asarray(self._source)[chosen]
 
     @property
     def y(self) -> NDArray[np.int64]:

@@ -13,9 +13,17 @@ from typing import Any
 
 from bistable_dl.errors import InputError, listing, suggestion
 from bistable_dl.io import bids, formats
-from bistable_dl.io.identifiers import identify, is_hidden, same_id, stem_of
+from bistable_dl.io.identifiers import (
+    Ids,
+    first_group,
+    identify,
+    is_hidden,
+    same_id,
+    shared_subjects,
+    stem_of,
+)
 from bistable_dl.io.reading import FileSource
-from bistable_dl.io.recording import Source, several
+from bistable_dl.io.recording import ReadOptions, Source, check_pattern, several
 from bistable_dl.trials import natural_key
 
 
@@ -23,10 +31,41 @@ def find_sources(
     path: str | Path,
     subject_pattern: str | None = None,
     subjects: str | int | Sequence[str | int] | None = None,
+    *,
+    session_pattern: str | None = None,
+    exclude: str | Sequence[str] | None = None,
+    options: ReadOptions | None = None,
 ) -> list[Source]:
-    """Return the recordings in a folder, a BIDS root, a glob or one file, in natural order."""
+    """Find a study's recordings, without reading their signals.
+
+    Parameters
+    ----------
+    path
+        A folder, a BIDS root, a glob or one file.
+    subject_pattern
+        A regular expression whose first group is the subject in each path.
+    subjects
+        The subjects to keep. Default: all.
+    session_pattern
+        A regular expression whose first group is the session.
+    exclude
+        Regular expressions for the paths to leave out.
+    options
+        How files will be read. Its ``variables`` make files of bare arrays count as recordings.
+
+    Returns
+    -------
+    list of Source
+        In the natural order of subject, session, run and name.
+    """
+    options = options or ReadOptions()
     root, files = find_files(path)
     named = Path(path).expanduser().exists() and len(files) == 1 and files[0].parent == root
+    names = {file: file.relative_to(root).as_posix() for file in files}
+    unwanted = [f for f in files if any(re.search(str(p), names[f]) for p in several(exclude))]
+    files = [file for file in files if file not in set(unwanted)]
+    if not files and unwanted:
+        raise InputError(f"data.exclude={exclude!r} leaves out every file of {path}.")
     recordings = formats.recordings_among(files, named and Path(path).name == files[0].name)
     if not recordings:
         kinds = Counter(file.suffix.lower() or file.name for file in files)
@@ -36,14 +75,18 @@ def find_sources(
             f"Readable: {listing(formats.FORMATS, 40)}."
         )
     _refuse_twins(recordings)
+    ids, notes = _identified(recordings, root, subject_pattern, session_pattern)
+    if exclude is not None:
+        notes.append(f"data.exclude left out {listing(map(names.get, unwanted), 6)}.")
     crowd = Counter(file.parent for file in recordings)
     sources = []
     for file in recordings:
-        ids = identify(file, root, None if subject_pattern is None else str(subject_pattern))
         name = file.relative_to(root).as_posix()
         # One file picked out of a folder says nothing about what else is there.
         alone = crowd[file.parent] == 1 and Path(path).expanduser().is_dir()
-        source = FileSource(name=name, path=file, root=root, alone=alone, part=None, **ids)
+        source = FileSource(
+            name=name, path=file, root=root, alone=alone, part=None, notes=tuple(notes), **ids[name]
+        )
         parts = formats.format_of(file).subjects(file)
         sources += [
             replace(source, name=f"{name}#{subject}", subject=subject, part=part)
@@ -51,6 +94,26 @@ def find_sources(
         ] or [source]
     sources.sort(key=lambda s: [natural_key(x) for x in (s.subject, s.session, s.run, s.name)])
     return list(sources if subjects is None else _of_subjects(sources, several(subjects)))
+
+
+def _identified(
+    recordings: Sequence[Path], root: Path, subject_pattern: Any, session_pattern: Any
+) -> tuple[dict[str, Ids], list[str]]:
+    """Return each recording's ids by its name, and notes on how subjects were told."""
+    files = {file.relative_to(root).as_posix(): file for file in recordings}
+    pattern = None if subject_pattern is None else str(subject_pattern)
+    ids, note = {name: identify(file, root, pattern) for name, file in files.items()}, ""
+    if pattern is None:
+        ids, note = shared_subjects(ids)
+    check_pattern("data.session_pattern", session_pattern)
+    for name, file in files.items() if session_pattern is not None else ():
+        if (session := first_group(str(session_pattern), file, root)) is None:
+            raise InputError(
+                f"data.session_pattern={session_pattern!r} finds no session in {name}. Its first "
+                "group must match in every recording's path."
+            )
+        ids[name]["session"] = session
+    return ids, [note] if note else []
 
 
 def find_files(path: str | Path) -> tuple[Path, list[Path]]:

@@ -1,10 +1,14 @@
 """Subject, session and run, as paths give them."""
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PurePath
 
-from bistable_dl.errors import InputError
+from bistable_dl.errors import InputError, listing
+from bistable_dl.io.recording import check_pattern
+
+Ids = dict[str, str]
 
 _START = r"(?<![A-Za-z0-9])"
 _SUBJECT = re.compile(rf"{_START}sub-([A-Za-z0-9]+)")
@@ -13,6 +17,12 @@ _OWN_FOLDER = re.compile(
 )
 _SESSION = re.compile(rf"{_START}(?:ses-([A-Za-z0-9]+)|(?i:ses|sess|session)[-_ ]?(\d+))")
 _RUN = re.compile(rf"{_START}(?:run-([A-Za-z0-9]+)|(?i:run)[-_ ]?(\d+))|(?<=\d)R(\d+)")
+_REPEAT = re.compile(
+    r"[-_. ]?(?:(?<![A-Za-z])(?i:(?P<session>ses|sess|session|day|visit|night)|run|block|part)"
+    r"|(?<=\d)[-_ ]?[Rr])[-_ ]?(?P<number>\d+)"
+)
+_LONG_ID = re.compile(r"(?<![a-z])(sub|subj|subject|participant|pp|vp)[-_ ]?\d+", re.IGNORECASE)
+_SHORT_ID = re.compile(r"(?<![a-z0-9])[sp][-_]?\d+", re.IGNORECASE)
 
 
 def is_hidden(name: str) -> bool:
@@ -34,10 +44,10 @@ def _last(pattern: re.Pattern[str], text: str) -> str:
     return matches[-1][matches[-1].lastindex or 0] if matches else ""
 
 
-def identify(path: Path, root: Path, pattern: str | None = None) -> dict[str, str]:
+def identify(path: Path, root: Path, pattern: str | None = None) -> Ids:
     """Return the ``subject``, ``session`` and ``run`` of a recording below ``root``."""
     relative = path.relative_to(root)
-    text, whole = relative.as_posix(), path.absolute().as_posix()
+    text = relative.as_posix()
     fallback = relative.parts[0] if len(relative.parts) > 1 else stem_of(path)
     # data.path may be inside one subject's folder, but a "sub-study" above it is no subject.
     above = _OWN_FOLDER.search(root.absolute().as_posix())
@@ -48,12 +58,8 @@ def identify(path: Path, root: Path, pattern: str | None = None) -> dict[str, st
     }
     if pattern is None:
         return ids
-    try:
-        match = re.search(pattern, text) or re.search(pattern, whole)
-    except re.error as error:
-        raise InputError(
-            f"data.subject_pattern={pattern!r} is not a regular expression: {error}."
-        ) from error
+    check_pattern("data.subject_pattern", pattern)
+    match = _search(pattern, path, root)
     named = {
         key: value for key, value in (match.groupdict() if match else {}).items() if key in ids
     }
@@ -67,6 +73,83 @@ def identify(path: Path, root: Path, pattern: str | None = None) -> dict[str, st
             "group named subject, must match in every recording's path."
         )
     return ids | {key: value or "" for key, value in named.items()}
+
+
+def _search(pattern: str, path: Path, root: Path) -> re.Match[str] | None:
+    below = path.relative_to(root).as_posix()
+    return re.search(pattern, below) or re.search(pattern, path.absolute().as_posix())
+
+
+def first_group(pattern: str, path: Path, root: Path) -> str | None:
+    """Return a pattern's first group, or all that it matches, in a path below ``root``."""
+    match = _search(pattern, path, root)
+    return (next(filter(None, match.groups() or [match[0]]), None)) if match else None
+
+
+def shared_subjects(ids: Mapping[str, Ids]) -> tuple[dict[str, Ids], str]:
+    """Join the recordings whose names show one person, and say so, or say what is in doubt.
+
+    ``ids`` are those that ``identify`` found, by path. Where no two subjects would be joined
+    they stay as they are, however they are spelled.
+    """
+    people = {own["subject"] for own in ids.values()}
+    parts = {name: [*PurePath(name).parts[:-1], stem_of(PurePath(name))] for name in ids}
+    if any(own["subject"] != parts[name][0] for name, own in ids.items()):
+        return dict(ids), ""
+    for rule in (_without_repeats, _named_subject):
+        if not all((found := {name: rule(parts[name]) for name in ids}).values()):
+            continue
+        pairs = {(found[name], ids[name]["subject"]) for name in ids}
+        count = len(set(found.values()))
+        joins = len(pairs) > count and (count > 1 or rule is _without_repeats)
+        if joins or (count > len(people) and rule is _named_subject and _spelled_out(parts)):
+            example = next(iter(ids))
+            return {name: _with_repeats(name, ids[name], found[name]) for name in ids}, (
+                f"The names show {count} subject{'s' * (count > 1)}, such as {found[example]} for "
+                f"{example}. data.subject_pattern overrides this."
+            )
+    if pattern := likely_subject_pattern(ids):
+        return dict(ids), (
+            f"The subjects are taken to be {listing(sorted(people), 3)}, but the names look like "
+            "several files of each person, which would leak across folds. If so, set "
+            f"\"data.subject_pattern='{pattern}'\"."
+        )
+    return dict(ids), ""
+
+
+def _without_repeats(parts: Sequence[str]) -> str:
+    """Return the first folder or stem that is more than a run or session, without those."""
+    rests = (_REPEAT.sub("", part).strip("-_. ") for part in parts)
+    return next(filter(None, rests), "1")
+
+
+def _named_subject(parts: Sequence[str]) -> str:
+    """Return a ``subject3`` from anywhere, or an ``S03`` from the first folder or the stem."""
+    found = _LONG_ID.search("/".join(parts)) or _SHORT_ID.search(parts[0])
+    return found[0] if found else ""
+
+
+def _spelled_out(parts: Mapping[str, Sequence[str]]) -> bool:
+    """Tell whether subjects lie below folders that are not subjects, as in ``raw/subject3``."""
+    return not any(_SHORT_ID.search(own[0]) or _LONG_ID.search(own[0]) for own in parts.values())
+
+
+def _with_repeats(name: str, ids: Ids, subject: str) -> Ids:
+    found = {"session" if m["session"] else "run": m["number"] for m in _REPEAT.finditer(name)}
+    return {key: value or found.get(key, "") for key, value in ids.items()} | {"subject": subject}
+
+
+def likely_subject_pattern(ids: Mapping[str, Ids]) -> str | None:
+    """Return a pattern if an id recurs across what passes for different subjects."""
+    for pattern in ("^([A-Za-z]*[-_]?[0-9]+)[^0-9/]", "/([SsPp][-_]?[0-9]+)", "^([A-Za-z]+)[-_ ]"):
+        matches = {name: re.search(pattern, name) for name in ids}
+        pairs = {(match[1], ids[name]["subject"]) for name, match in matches.items() if match}
+        found = Counter(person for person, _ in pairs)
+        # Two words with many files each are more likely groups, as in patient_1 and control_1.
+        least = 2 if "0-9" in pattern else 3
+        if all(matches.values()) and len(found) >= least and max(found.values()) > 1:
+            return pattern
+    return None
 
 
 def same_id(wanted: str, ids: Iterable[str]) -> list[str]:

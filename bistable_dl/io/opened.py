@@ -59,7 +59,8 @@ class Opened:
 
     ``scales`` is what the reader took one stored unit to be, in volts or tesla, and ``stated``
     is what the file says it is, where the reader got that wrong. ``events`` replaces the
-    annotations (or the epochs' names) and is in real time. ``stored`` returns a trigger
+    annotations (or the epochs' names) and is in real time, as are the ``saved_events`` of
+    a file beside it. ``stored`` returns a trigger
     channel's own numbers, and ``trigger_lines`` are analog channels that are a code's bits.
     ``event_columns`` says that the user's trigger channels held words, and are in ``events``.
     """
@@ -69,6 +70,7 @@ class Opened:
     scales: float | NDArray[np.float64] = 1.0
     stated: dict[int, float] = field(default_factory=dict)
     events: pd.DataFrame | None = None
+    saved_events: pd.DataFrame | None = None
     clock: Clock | None = None
     stored: Callable[[int], NDArray[Any]] | None = None
     trigger_lines: list[int] = field(default_factory=list)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,13 @@ import mne
 
 from bistable_dl.errors import InputError
 from bistable_dl.io import bids, calibration
-from bistable_dl.io.events.gather import EventFiles, gather_events, own_events
+from bistable_dl.io.events import event_files
+from bistable_dl.io.events.gather import EventFiles, gather_events, own_events, with_path_label
 from bistable_dl.io.events.log_files import find_log
 from bistable_dl.io.formats import format_of
-from bistable_dl.io.identifiers import bare_stem, stem_of
+from bistable_dl.io.identifiers import bare_stem, first_group, stem_of
 from bistable_dl.io.opened import Opened, Signals, extent, false_claim
-from bistable_dl.io.recording import ReadOptions, Recording, Source
+from bistable_dl.io.recording import ReadOptions, Recording, Source, several
 
 # No format packs samples this tightly, though gzip and skipped buffers come some way.
 MOST_SAMPLES_PER_BYTE = 1000
@@ -40,12 +41,24 @@ class FileSource(Source):
         with _naming(self.path):
             tables = self._event_files(options)
             files = [*format_of(self.path).files(self.path), *bids.sidecars(self.path).values()]
-        return tuple(dict.fromkeys(filter(None, [*files, tables.events_tsv, tables.log])))
+        events = [tables.events_tsv, tables.log, tables.events_file]
+        return tuple(dict.fromkeys(filter(None, [*files, *events])))
+
+    def label_in_path(self, options: ReadOptions) -> str | None:
+        if options.label_pattern is None:
+            return None
+        return first_group(str(options.label_pattern), self.path, self.root)
 
     def identity(self) -> dict[str, Any]:
         return {} if self.part is None else {"part": self.part}
 
     def read(self, options: ReadOptions) -> Recording:
+        label = self.label_in_path(options)
+        if options.label_pattern is not None and label is None:
+            raise InputError(
+                f"data.label_pattern={options.label_pattern!r} finds no label in {self.name}. Its "
+                "first group must match in every recording's path; data.exclude leaves files out."
+            )
         with _naming(self.path):
             form = format_of(self.path)
             opened = form.open(self.path, options, self.part)
@@ -55,16 +68,26 @@ class FileSource(Source):
         for name, value in bids.entities(self.path).items():
             if name not in recording.events:
                 recording.events[name] = value
+        if label is not None:
+            recording.events = with_path_label(recording, label)
         return recording
 
     def _event_files(self, options: ReadOptions) -> EventFiles:
         stems = (stem_of(self.path), bare_stem(self.path))
         beside = (self.path.with_name(f"{stem}_events.tsv") for stem in stems)
         events = bids.sidecars(self.path).get("events") or next(filter(Path.is_file, beside), None)
+        saved = event_files.beside(self.path)
+        # Such a file is usually a copy of the triggers, and then no input of the study.
+        used = "events_file" in several(options.events_from) or (
+            saved
+            and not (options.events_from or events or options.log)
+            and not event_files.has_own_events(self.path)
+        )
+        files = EventFiles(self, events, None, *((saved, None) if used else (None, saved)))
         if options.log is None:
-            return EventFiles(self, events)
+            return files
         log = find_log(str(options.log), self.path, self.root, self, self.alone)
-        return EventFiles(self, None if log == events else events, log)
+        return replace(files, events_tsv=None if log == events else events, log=log)
 
 
 def recording_from_mne(signals: Signals, options: ReadOptions | None = None) -> Recording:
@@ -82,6 +105,9 @@ def _finish(opened: Opened, options: ReadOptions, files: EventFiles, label: Any)
         raise InputError("It holds no samples.")
     if opened.events is None:
         opened.events = own_events(opened.signals)
+    if files.events_file and isinstance(raw := opened.signals, mne.io.BaseRaw):
+        sfreq = options.sfreq or raw.info["sfreq"]
+        opened.saved_events = event_files.read_events(files.events_file, raw, sfreq)
     calibration.set_names(opened, options)
     calibration.set_types(opened, options)
     calibration.set_helmet(opened, options)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bistable_dl._cache.hashing import added
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.io.units import UNITS, parse_unit
 
@@ -15,7 +17,9 @@ if TYPE_CHECKING:
     import mne
     import pandas as pd
 
-EVENT_ORIGINS = ("annotations", "triggers", "events_tsv", "log")
+EVENT_ORIGINS = ("annotations", "triggers", "events_tsv", "events_file", "log")
+PATH_LABEL = "path_label"
+"""The column that holds what ``data.label_pattern`` found."""
 TIME_UNITS = ("s", "ms", "us", "samples")
 CHANNEL_TYPES = (
     *("eeg", "mag", "grad", "ref_meg", "seeg", "ecog", "dbs"),
@@ -39,6 +43,7 @@ class ReadOptions:
     event_polarity: str | None = None
     event_threshold: float | None = None
     event_settle: int | None = None
+    label_pattern: str | None = added(None)
 
     log: str | None = None
     log_events: str | int | Sequence[str | int] | None = None
@@ -77,6 +82,7 @@ class ReadOptions:
             check_choice("data.events_from", origin, EVENT_ORIGINS)
         if self.log is None and "log" in several(self.events_from):
             raise InputError("data.events_from=log needs data.log, such as 'data.log=*.csv'.")
+        check_pattern("data.label_pattern", self.label_pattern)
         for key in ("event_channel", "log_events"):
             value = getattr(self, key)
             if not all(isinstance(name, str | int) for name in several(value)):
@@ -107,6 +113,16 @@ class ReadOptions:
             ) from None
 
 
+def check_pattern(key: str, pattern: Any) -> None:
+    """Refuse anything but null or a regular expression."""
+    try:
+        if not isinstance(pattern, str | int | None):
+            raise re.error("put it in quotes, as in \"key='(S[0-9]+)_'\"")
+        re.compile(str(pattern))
+    except re.error as error:
+        raise InputError(f"{key}={pattern!r} is not a regular expression: {error}.") from error
+
+
 def several(value: Any) -> list[Any]:
     """Return a setting that may be null, one value or a list as a list."""
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
@@ -133,12 +149,16 @@ class Recording:
 
 @dataclass(frozen=True, kw_only=True)
 class Source(ABC):
-    """A recording that has been found but not read. ``name`` is unique within its study."""
+    """A recording that has been found but not read. ``name`` is unique within its study.
+
+    ``notes`` say what was assumed, or passed over, in finding the study's recordings.
+    """
 
     name: str
     subject: str
     session: str = ""
     run: str = ""
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     @abstractmethod
     def read(self, options: ReadOptions) -> Recording:
@@ -147,6 +167,10 @@ class Source(ABC):
     def files(self, options: ReadOptions) -> tuple[Path, ...]:
         """Every file whose content can change what ``read`` returns."""
         return ()
+
+    def label_in_path(self, options: ReadOptions) -> str | None:
+        """Return what ``data.label_pattern`` finds in the recording's path."""
+        return None
 
     def identity(self) -> dict[str, Any]:
         """Whatever else changes what ``read`` returns, such as a simulator's settings."""

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -126,7 +125,7 @@ def _summarise(source: Source, options: ReadOptions) -> Summary:
         dict(zip(signals.ch_names, types, strict=True)),
         {kind: value for kind, value in typical.items() if kind in (*BRAIN_TYPES, "eog")},
         recording.events,
-        [*recording.notes, *remarks],
+        [*source.notes, *recording.notes, *remarks],
         hashlib.sha256(pieces[:, brain].tobytes()).hexdigest() if typical else source.name,
     )
 
@@ -169,14 +168,3 @@ def concerns(found: Survey) -> list[str]:
         if 0 < (row == 0).sum() <= len(row) / 2:
             lines.append(f"Subject {listing(row.index[row == 0], 5)}: no event {name!r}.")
     return lines
-
-
-def likely_subject_pattern(sources: Iterable[Source]) -> str | None:
-    """Return a pattern if files such as ``S01_run2`` or ``run2`` each pass for a subject."""
-    subjects = {source.subject for source in sources}
-    if len(subjects) > 1 and all(re.match(r"(?i)(run|block)[-_ ]?\d+$", one) for one in subjects):
-        return r"([^/]+)/[^/]+$"
-    starts = [re.match(r"([A-Za-z]+[-_]?\d+)\D", subject) for subject in subjects]
-    if all(starts) and len({start[1] for start in starts if start}) < len(subjects):
-        return r"([A-Za-z]+[-_]?[0-9]+)"
-    return None

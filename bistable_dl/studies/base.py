@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl._cache.hashing import hashed, plain
+from bistable_dl._code import Code
 from bistable_dl.errors import InputError, check_choice, check_number, listing, suggestion
-from bistable_dl.io.recording import Recording, Source
+from bistable_dl.io.events.names import named
+from bistable_dl.io.recording import PATH_LABEL, Recording, Source
 from bistable_dl.simulation.folders import is_simulated
-from bistable_dl.studies.pipeline import labels
+from bistable_dl.studies.pipeline import labels, spans
 from bistable_dl.studies.pipeline.interface import Cache as Cache
 from bistable_dl.studies.pipeline.interface import Preparable
 from bistable_dl.studies.settings import as_list
@@ -37,8 +39,20 @@ class Study(Preparable):
 
     kind: ClassVar[str] = "recordings"
     """Names the study in recipes and as ``data=``, so it never changes."""
-    selection_keys: ClassVar[tuple[str, ...]] = ("path", "subjects", "subject_pattern")
+    selection_keys: ClassVar[tuple[str, ...]] = (
+        "path",
+        "subjects",
+        "subject_pattern",
+        "session_pattern",
+        "exclude",
+    )
     """Keys that only choose recordings. The recordings' own identities stand in for them."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("step", "label_pattern"):
+            if getattr(self, key) is not None and not self.classes_are_events:
+                raise InputError(f"data.{key} does not apply to data={self.kind}.")
 
     @property
     def simulated(self) -> bool:
@@ -59,11 +73,21 @@ class Study(Preparable):
 
     def sources(self, cache: Cache = None) -> list[Source]:
         """Return the recordings, found but not read."""
+        self.check()
+        return self.sources_at(str(self.path))
+
+    def sources_at(self, path: str | Path) -> list[Source]:
+        """Return the recordings at any path, found as this study's are."""
         from bistable_dl.io import find_sources
 
-        self.check()
-        subjects = [str(subject) for subject in as_list(self.subjects)] or None
-        return find_sources(str(self.path), self.subject_pattern, subjects)
+        return find_sources(
+            path,
+            self.subject_pattern,
+            [str(subject) for subject in as_list(self.subjects)] or None,
+            session_pattern=self.session_pattern,
+            exclude=self.exclude,
+            options=self,
+        )
 
     def members(self) -> dict[str, Study]:
         """Return the studies whose recordings make up this one, by name."""
@@ -86,7 +110,9 @@ class Study(Preparable):
         """Return a trial's start and end, in seconds from its onset."""
         signals = recording.signals
         start, stop = 0.0, max(self.tmin or 0.0, 0.0) + 1.0
-        if isinstance(signals, mne.BaseEpochs):
+        if self.step is not None:
+            stop = max(self.tmin or 0.0, 0.0) + self.step
+        elif isinstance(signals, mne.BaseEpochs):
             start, stop = signals.tmin, signals.tmin + len(signals.times) / signals.info["sfreq"]
         return (
             float(start if self.tmin is None else self.tmin),
@@ -95,8 +121,29 @@ class Study(Preparable):
 
     def plan(self, source: Source, recording: Recording) -> pd.DataFrame:
         """Return a row per would-be trial: ``onset``, ``label``, ``reason`` and its columns."""
-        events, classes = labels.tidy_events(recording.events), self.class_events()
         epoched = isinstance(recording.signals, mne.BaseEpochs)
+        if epoched and self.step is not None:
+            spans.lay_end_to_end(recording)
+        plan, window = self._labelled(recording, epoched), self.trial_window(recording)
+        if self.step is None:
+            if not (epoched or self.stimulus) and spans.could_give_several(plan, window):
+                recording.notes.append(spans.ADVICE)
+            return plan
+        if self.event_duration is not None:
+            plan = spans.lasting(plan, self.event_duration, recording)
+        return spans.windows(plan, window, self.step, recording)
+
+    def _labelled(self, recording: Recording, epoched: bool) -> pd.DataFrame:
+        events, classes = labels.tidy_events(recording.events), self.class_events()
+        stimuli = [] if epoched else as_list(self.stimulus)
+        if self.label_pattern is not None:
+            if PATH_LABEL not in events:
+                raise InputError("data.label_pattern needs recordings that are files.")
+            classes = classes or {name: [name] for name in events[PATH_LABEL][:1]}
+            if not epoched:
+                # The first event is the whole recording. Its label goes to each stimulus, if any.
+                shown = events[1:][named(events["event"][1:], stimuli)]
+                events = shown if stimuli else events[:1]
         if classes is None and (self.answer_column or not epoched):
             counts = [f"{name} ({n})" for name, n in events["event"].value_counts().items()]
             raise InputError(
@@ -104,8 +151,10 @@ class Study(Preparable):
                 f"'data.classes={{left:T1,right:T2}}'. The events here: {listing(counts)}."
             )
         classes = classes or {name: [name] for name in events["event"] if name != labels.UNNAMED}
-        stimuli = [] if epoched else as_list(self.stimulus)
-        if self.answer_column and len(events):
+        if self.label_pattern is not None and stimuli:
+            plan = events.assign(label=labels.match_events(events[PATH_LABEL], classes), reason="")
+            plan = plan[plan["label"] != ""]
+        elif self.answer_column and len(events):
             plan = labels.read_answers(events, stimuli, classes, str(self.answer_column))
         elif stimuli:
             plan = labels.pair_answers(events, stimuli, classes)
@@ -125,6 +174,8 @@ class Study(Preparable):
         """Return the keys that change the trials of given recordings, as plain values."""
         values = {k: v for k, v in hashed(self).items() if k not in self.selection_keys}
         values["log"] = self.log is not None  # a path; the files it leads to count as inputs
+        if code := Code.of_class(self):
+            values["code"] = code.identity()
         # Digests ignore the order of a mapping's keys, and the classes' order matters.
         return {"kind": self.kind, **values, "class_order": self.class_names()}
 
@@ -179,6 +230,10 @@ class Study(Preparable):
         order, classes = values.pop("class_order", None), values.get("classes")
         if isinstance(classes, Mapping) and order and set(order) == set(classes):
             values["classes"] = {name: classes[name] for name in order}
+        if code := values.pop("code", None):
+            values.pop("kind", None)
+            study: Study = Code.recall(code).load()(**values)
+            return study
         return make_study(values.pop("kind", None), values, "The recipe")
 
     def trials_from(

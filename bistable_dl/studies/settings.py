@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bistable_dl._cache.hashing import added
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.io.recording import ReadOptions, several
+from bistable_dl.io.recording import ReadOptions, check_pattern, several
+from bistable_dl.preprocessing.alignment import ALIGNMENTS
 
 Name = str | int
 Names = Name | Sequence[Name]
@@ -49,6 +50,8 @@ class StudySettings(ReadOptions):
     path: str | Path | None = None
     subjects: Names | None = None
     subject_pattern: str | None = None
+    session_pattern: str | None = added(None)
+    exclude: str | Sequence[str] | None = added(None)
 
     classes: Mapping[str, Names] | Sequence[Name] | None = None
     stimulus: Names | Mapping[Name, float] | None = None
@@ -57,6 +60,8 @@ class StudySettings(ReadOptions):
     unanswered: str = "drop"
     tmin: float | None = None
     tmax: float | None = None
+    step: float | None = added(None)
+    event_duration: float | str | None = added(None)
 
     channels: str | Sequence[str] | None = None
     bad_channels: str = "interpolate"
@@ -71,6 +76,7 @@ class StudySettings(ReadOptions):
     eog: str | Sequence[str] | None = None
     ocular: str | None = None
     reject: float | Mapping[str, float] | None = None
+    artifacts: str | Sequence[str] | Mapping[str, float] | None = added(None)
     align: str | None = None
 
     where: Mapping[str, Any] | None = None
@@ -83,18 +89,20 @@ class StudySettings(ReadOptions):
         self._check_filters()
         self._check_cleaning()
 
+    @property
+    def fits_on_signals(self) -> bool:
+        """Whether a step learns from each recording's or subject's own unlabelled signal."""
+        return bool(self.align or self.ica or self.ocular == "recording")
+
     def _check_selection(self) -> None:
         if self.path is not None and not (isinstance(self.path, str | Path | int) and self.path):
             raise InputError(f"data.path={self.path!r} must be one folder, file or glob pattern.")
         for key in ("subjects", "channels", "reference", "eog", "condition"):
             check_names(f"data.{key}", getattr(self, key))
-        try:
-            re.compile(str(self.subject_pattern))
-        except re.error as error:
-            raise InputError(
-                f"data.subject_pattern={self.subject_pattern!r} is not a regular expression: "
-                f"{error}."
-            ) from error
+        for key in ("subject_pattern", "session_pattern"):
+            check_pattern(f"data.{key}", getattr(self, key))
+        for pattern in as_list(self.exclude):
+            check_pattern("data.exclude", pattern)
         if not isinstance(self.where, Mapping | None):
             raise InputError(
                 f"data.where={self.where!r} must map columns to values, such as "
@@ -125,6 +133,11 @@ class StudySettings(ReadOptions):
         check_number("data.tmax", self.tmax, optional=True, above=-1e7, below=1e7)
         if self.tmin is not None and self.tmax is not None and self.tmax <= self.tmin:
             raise InputError(f"data.tmax={self.tmax:g} must be after data.tmin={self.tmin:g}.")
+        check_number("data.step", self.step, above=0, optional=True)
+        if self.event_duration != "next":
+            check_number("data.event_duration", self.event_duration, above=0, optional=True)
+        if self.event_duration is not None and self.step is None:
+            raise InputError("data.event_duration says how far data.step cuts, so set that too.")
 
     def _check_filters(self) -> None:
         _check_interval("data.band", self.band, "[0.5,40] or [null,40]", at_least=0)
@@ -150,8 +163,14 @@ class StudySettings(ReadOptions):
         check_number("data.ica_components", self.ica_components, at_least=2, integer=True)
         if self.baseline != "mean":
             _check_interval("data.baseline", self.baseline, "[-0.2,0]; or mean")
-        check_choice("data.ocular", self.ocular, (None, "auto", "orthogonal", "printed"))
-        check_choice("data.align", self.align, (None, "euclidean"))
+        check_choice(
+            "data.ocular", self.ocular, (None, "auto", "orthogonal", "printed", "recording")
+        )
+        for artifact in as_list(self.artifacts):
+            check_choice("data.artifacts", artifact, ("saccades", "muscle"))
+            if isinstance(self.artifacts, Mapping):
+                check_number(f"data.artifacts.{artifact}", self.artifacts[artifact], above=0)
+        check_choice("data.align", self.align, (None, *ALIGNMENTS))
         limits = self.reject if isinstance(self.reject, Mapping) else {"eeg": self.reject}
         for kind, limit in limits.items():
             check_choice("data.reject", kind, REJECT_TYPES)

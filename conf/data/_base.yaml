@@ -4,6 +4,8 @@
 path: null              # a folder, a BIDS root, a glob or one file
 subjects: null          # keep these; null: all
 subject_pattern: null   # a regex that finds the subject in a path
+session_pattern: null   # likewise, the session
+exclude: null           # regex(es) for the paths to leave out
 
 # How to read them; docs/formats.md explains these
 unit: null              # of the stored numbers (uV, mV, V, fT), if a file does not say, or is wrong
@@ -11,12 +13,13 @@ sfreq: null             # likewise, in Hz
 channel_names: null     # {old:new}, or every name in order
 channel_types: null     # {name:type}, or one type for all signal channels
 ctf_grade: 3            # CTF recordings are brought to this compensation grade
-events_from: null       # annotations, triggers, events_tsv, log, or a list; null: whatever is there
+events_from: null       # annotations, triggers, events_tsv, events_file (NAME-eve.fif), log, or a list; null: whatever is there
 event_channel: null     # the trigger channel or marker column; a list of lines is the bits of a code
 event_mask: null        # the bits that count, such as 255
 event_polarity: null    # high or low: the level of an active line
 event_threshold: null   # between an analog line's two levels
 event_settle: null      # samples that lines may take to settle; null: 1 ms, and at least 1
+label_pattern: null     # a regex whose first group, in the path, names the whole recording's event
 log: null               # each recording's log: *.csv, or a pattern with {stem}, {subject}, {run}
 log_events: null        # the events that the log's rows, or its blocks, belong to
 log_tolerance: 0.05     # seconds by which a log's times may differ from the triggers'
@@ -38,6 +41,8 @@ max_reaction_time: null # seconds; later answers do not count
 unanswered: drop        # or keep, without a label
 tmin: null              # seconds from the event; null: 0, or the start of a file's epochs
 tmax: null              # end excluded; null: 1, or the end of a file's epochs
+step: null              # seconds; cut each event that lasts into windows of tmax - tmin, this far apart
+event_duration: null    # with step, for events that state none: seconds, or next (until the next event)
 
 # Preprocessing, in the order it is done
 channels: null          # names, a type, or ten_twenty, occipital, frontal, sensorimotor; null: EEG and MEG
@@ -51,9 +56,10 @@ bad_channels: interpolate  # or drop (from the whole study), or keep
 reference: null         # average, or channel names
 baseline: null          # [start, stop] in seconds, or mean (of the whole trial)
 eog: null               # EOG channels, vertical first; null: those typed as EOG
-ocular: null            # orthogonal, printed (as in Hramov et al.), or auto (orthogonal if there is EOG)
+ocular: null            # in each trial: orthogonal, printed (as in Hramov et al.) or auto (orthogonal if there is EOG); or recording: one regression for each
 reject: null            # peak-to-peak limit in V or T, or per type: {eeg:150e-6}
-align: null             # euclidean; uses the test subject's unlabelled trials
+artifacts: null         # drop trials with [saccades, muscle], or with limits in deviations: {muscle:6}
+align: null             # euclidean (or session), subject, or causal; uses the test subject's unlabelled trials
 
 # The trial table
 where: null             # keep trials by column: {contrast:[0.4,0.5],reaction_time:{max:2}}

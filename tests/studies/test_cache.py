@@ -70,7 +70,7 @@ def test_a_large_array_is_checked_once_it_has_been_written_to(tmp_path, monkeypa
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_process_killed_while_writing_leaves_no_entry_and_no_lock(tmp_path):
     script = (
-        "import os, sys; from bistable_dl.io.cache import cached_array\n"
+        "import os, sys; from bistable_dl._cache.arrays import cached_array\n"
         "def fill(out): out[0] = 7; out.flush(); os.kill(os.getpid(), 9)\n"
         "cached_array(sys.argv[1], 'key', (3, 4), 'float64', fill)"
     )
@@ -100,7 +100,7 @@ def test_without_locks_the_first_file_published_is_never_replaced(tmp_path, monk
     def no_locks(*arguments, **keywords):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr(store, "FileLock", no_locks)
+    monkeypatch.setattr(store, "locked", no_locks)
     together = threading.Barrier(3, timeout=60)
 
     def fill(out):

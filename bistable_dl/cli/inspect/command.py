@@ -97,12 +97,14 @@ def _survey(study: Study, cache: Path, logs: list[Path]) -> tuple[Survey, list[s
     from bistable_dl.cli.console import progress_bar
     from bistable_dl.cli.inspect.logs import log_pattern
     from bistable_dl.cli.inspect.proposal import override
-    from bistable_dl.io.survey import likely_subject_pattern, survey
+    from bistable_dl.io.identifiers import likely_subject_pattern
+    from bistable_dl.io.survey import survey
 
     sources, advice = study.sources(cache), []
     assumed: dict[str, tuple[Any, str]] = {}
     unsaid = study.path and study.subject_pattern is None and study.subjects is None
-    if unsaid and (pattern := likely_subject_pattern(sources)):
+    ids = {source.name: {"subject": source.subject} for source in sources}
+    if unsaid and (pattern := likely_subject_pattern(ids)):
         reason = f"Names such as {sources[0].subject} look like several files of one subject."
         assumed["subject_pattern"] = (pattern, reason)
         sources = replace(study, subject_pattern=pattern).sources(cache)

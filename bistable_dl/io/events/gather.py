@@ -15,7 +15,7 @@ from bistable_dl.io.events.log_files import own_rows
 from bistable_dl.io.events.logs import EVENT_COLUMNS, UNNAMED, Log, add_log
 from bistable_dl.io.events.triggers import trigger_events
 from bistable_dl.io.opened import Opened, Signals
-from bistable_dl.io.recording import ReadOptions, Source, several
+from bistable_dl.io.recording import PATH_LABEL, ReadOptions, Recording, Source, several
 from bistable_dl.io.tabular import column_roles
 from bistable_dl.io.tabular.reader import read_table
 from bistable_dl.io.tabular.values import as_text
@@ -32,6 +32,8 @@ class EventFiles:
     source: Source | None = None
     events_tsv: Path | None = None
     log: Path | None = None
+    events_file: Path | None = None
+    unused: Path | None = None
 
 
 def own_events(signals: Signals) -> pd.DataFrame:
@@ -69,6 +71,10 @@ def gather_events(opened: Opened, options: ReadOptions, files: EventFiles) -> pd
 
     if "events_tsv" in origins and not files.events_tsv:
         raise InputError("data.events_from=events_tsv, but it has no events.tsv.")
+    if "events_file" in origins and not files.events_file:
+        raise InputError("data.events_from=events_file, but no NAME-eve.fif is beside it.")
+    if files.unused and not (epoched or options.events_from):
+        notes.append("Its file of events was not read; data.events_from=events_file reads it.")
     if files.log is None and options.label_column is not None and "events_tsv" not in origins:
         events = _relabel(events, options.label_column)
     if epoched:
@@ -85,6 +91,9 @@ def gather_events(opened: Opened, options: ReadOptions, files: EventFiles) -> pd
         if opened.clock:
             triggers["onset"] = opened.clock.to_real(triggers["onset"])
         parts.append(triggers)
+    if (saved := opened.saved_events) is not None:
+        spans.append(saved[_is_span(saved)])
+        parts.append(saved[~_is_span(saved)])
     if files.events_tsv and "events_tsv" in origins:
         # The settings for columns describe the log, when there is one.
         plain = ReadOptions(encoding=options.encoding, decimal=options.decimal)
@@ -104,6 +113,16 @@ def gather_events(opened: Opened, options: ReadOptions, files: EventFiles) -> pd
         if lost := events["onset"].isna().sum():
             notes.append(f"{lost} events fall in gaps of the recording, and were left out.")
     return _in_order([events.dropna(subset="onset")])
+
+
+def with_path_label(recording: Recording, label: str) -> pd.DataFrame:
+    """Name every epoch ``label``, or put an event of the recording's length before the others."""
+    signals, events = recording.signals, recording.events
+    if isinstance(signals, mne.BaseEpochs):
+        return events.assign(event=label, **{PATH_LABEL: label})
+    whole = {"onset": 0.0, "duration": signals.n_times / signals.info["sfreq"], "event": label}
+    parts = [pd.DataFrame([whole]), events][: 1 + bool(len(events))]
+    return pd.concat(parts, ignore_index=True).assign(**{PATH_LABEL: label})
 
 
 def _default_origins(options: ReadOptions, files: EventFiles, epoched: bool) -> list[str]:

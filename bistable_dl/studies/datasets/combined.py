@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from bistable_dl._code import Code
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.recording import Source
-from bistable_dl.studies.base import Cache, Study
-from bistable_dl.studies.datasets.registry import make_study
+from bistable_dl.studies.base import Cache, Study, make_study
 from bistable_dl.trials import Trials
 
 _EXAMPLE = (
@@ -80,7 +80,8 @@ class Combined(Study):
 
     def settings(self) -> dict[str, Any]:
         members = [[name, member.settings()] for name, member in self.members().items()]
-        return {"kind": self.kind, "studies": members, "same_subjects": self.same_subjects}
+        values = {"kind": self.kind, "studies": members, "same_subjects": self.same_subjects}
+        return values | ({"code": code.identity()} if (code := Code.of_class(self)) else {})
 
     def recipe(self, trials: Trials | None = None) -> dict[str, Any]:
         """New recordings are prepared as the first study's are."""

@@ -74,7 +74,9 @@ class PhysioNet(Study):
         subjects = [_subject_number(subject) for subject in as_list(self.subjects)]
         paths = [self.path] if self.path is not None else self._download(subjects)
         found = {}
-        for source in (source for path in paths for source in find_sources(str(path))):
+        keys: dict[str, Any] = {"session_pattern": self.session_pattern, "exclude": self.exclude}
+        # The pattern spares the guess at subjects, which the names below replace anyway.
+        for source in (s for path in paths for s in find_sources(str(path), "[^/]+$", **keys)):
             if not (match := _FILE.search(Path(source.name).name)):
                 continue
             subject, run = int(match[1]), int(match[2])

@@ -56,6 +56,7 @@ class _Job:
     def identity(self) -> list[Any]:
         source = self.source
         names = [source.name, source.subject, source.session, source.run]
+        names += filter(None, [source.label_in_path(self.study)])
         return [*names, source.identity(), sorted([f.name, d] for f, d in self.files.items())]
 
 
@@ -96,11 +97,12 @@ def load_study(study: Preparable, cache: Cache, progress: Progress | None) -> Tr
     check_memory(data.nbytes, f"Holding {len(data):,} trials")
     provenance = Provenance(
         simulated=study.simulated,
-        uses_test_signals=any(job.study.align or job.study.ica for job in jobs),
+        uses_test_signals=any(job.study.fits_on_signals for job in jobs),
+        alignment=next(filter(None, (job.study.align for job in jobs)), None),
         dropped=trial_tables.from_columns([meta["dropped"]]).astype(
             dict.fromkeys(DROP_COLUMNS, str)
         ),
-        notes=tuple(meta["notes"]),
+        notes=(*dict.fromkeys(note for job in jobs for note in job.source.notes), *meta["notes"]),
     )
     table, info = trial_tables.from_columns([meta["table"]]), mne.Info.from_json_dict(meta["info"])
     return Trials(data, table, info, meta["classes"], meta["tmin"], provenance)

@@ -16,7 +16,7 @@ from bistable_dl._cache.arrays import Entry, check_disk, open_entry, write_block
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.events.names import named
 from bistable_dl.io.recording import Source
-from bistable_dl.preprocessing.alignment import alignment_matrix
+from bistable_dl.preprocessing.alignment import ALIGNMENT_NOTES, aligner, alignment_group
 from bistable_dl.studies.pipeline import labels, trial_tables
 from bistable_dl.studies.pipeline.interface import Preparable
 from bistable_dl.studies.pipeline.limits import SMALLER, check_memory
@@ -24,7 +24,6 @@ from bistable_dl.studies.settings import as_list
 from bistable_dl.trials import DROP_COLUMNS, natural_key
 
 _DIRECT = " If the events in data.classes mark the trials themselves, set data.stimulus=null."
-ALIGNED = "Euclidean alignment used each subject's unlabelled trials, test subjects included."
 ICA_FITTED = "ICA was fitted on each recording's unlabelled signal, test recordings included."
 
 
@@ -108,7 +107,7 @@ def join(study: Preparable, parts: Sequence[Part], path: Path) -> dict[str, Any]
     for name, member in members.items():
         table = _member_table(member, [part for part in parts if part.member == name], notes)
         if name:
-            own = ["trial", "group", "recording"]
+            own = ["trial", "group", "recording", *(["span"] if member.step else [])]
             own += [] if getattr(study, "same_subjects", False) else ["subject"]
             table = table.assign(condition=name, **{c: f"{name}/" + table[c] for c in own})
         by_member[name] = table
@@ -123,7 +122,7 @@ def join(study: Preparable, parts: Sequence[Part], path: Path) -> dict[str, Any]
     if study.needs_labels:
         notes += _subject_notes(table, classes)
     notes += [ICA_FITTED] * any(member.ica for member in members.values())
-    notes += [ALIGNED] * any(member.align for member in members.values())
+    notes += dict.fromkeys(ALIGNMENT_NOTES[m.align] for m in members.values() if m.align)
 
     selections, start = [], 0
     for part in parts:
@@ -171,22 +170,27 @@ def _blocks(
         order = [part.ch_names.index(name) for name in ch_names]
         return data if part.ch_names == list(ch_names) else data[:, order]
 
-    sessions = defaultdict(list)
+    def group(part: Part) -> tuple[str, str, str]:
+        kind, source = members[part.member].align, part.source
+        return part.member, *alignment_group(kind, source.subject, source.session)
+
+    groups, aligners = defaultdict(list), {}
     for part, rows in selections:
-        sessions[part.member, part.source.subject, part.source.session].append((part, rows))
-    current, matrix = None, np.eye(len(ch_names), dtype=np.float32)
+        groups[group(part)].append((part, rows))
     for part, rows in selections:
-        session = (part.member, part.source.subject, part.source.session)
-        if members[part.member].align and session != current:
-            trials = (trial for selection in sessions[session] for trial in read(*selection))
-            current, matrix = session, alignment_matrix(trials)
-        yield matrix @ read(part, rows) if session == current else read(part, rows)
+        kind, key = members[part.member].align, group(part)
+        if kind and key not in aligners:
+            aligners[key] = aligner(kind, (trial for own in groups[key] for trial in read(*own)))
+        yield aligners[key](read(part, rows)) if kind else read(part, rows)
 
 
 def _member_table(study: Preparable, parts: Sequence[Part], notes: list[str]) -> pd.DataFrame:
     table = trial_tables.from_columns([part.table for part in parts])
     events = sum((Counter(part.events) for part in parts), Counter[str]())
     found = listing((f"{name} ({count})" for name, count in events.most_common()), 30)
+    # Reading may have passed over the place where the missing events are.
+    hints = (note for part in parts for note in part.notes if "data.event" in note)
+    found += "".join(f". {hint[:-1]}" for hint in list(dict.fromkeys(hints))[:2])
     classes = study.class_events() or {}
     if table.empty:
         key = "data.stimulus" if study.stimulus else "data.classes"

@@ -24,6 +24,9 @@ def trial_table(source: Source, plan: pd.DataFrame) -> pd.DataFrame:
     """
     ids = plan["trial"] if "trial" in plan else plan.index + 1
     groups = plan.get("group", ids)
+    if "reach" in plan and "trial" in plan:
+        groups = plan["span"]
+        plan = plan.assign(span=[f"{source.name}:{span}" for span in groups])
     table = plan.assign(
         trial=[f"{source.name}:{trial}" for trial in ids],
         group=[f"{source.name}:{group}" for group in groups],

@@ -16,7 +16,7 @@ from bistable_dl.errors import InputError, listing
 from bistable_dl.io import recording_from_mne
 from bistable_dl.io.opened import Signals
 from bistable_dl.io.recording import ReadOptions, Recording, Source
-from bistable_dl.preprocessing.alignment import euclidean_align
+from bistable_dl.preprocessing.alignment import align_trials
 from bistable_dl.studies.pipeline import labels, trial_tables
 from bistable_dl.studies.pipeline.cleaning import Cleaner
 from bistable_dl.studies.pipeline.cutting import cut_recording
@@ -96,9 +96,11 @@ def _plan(
         times = onsets if step is None else _sliding(recording, study.trial_window(recording), step)
         return pd.DataFrame({"onset": np.asarray(times, dtype=float), "label": "", "reason": ""})
     plan = study.plan(source, recording)
-    if epoched:
+    if epoched and study.step is None:
         events = labels.tidy_events(recording.events).assign(label="", reason="")
         return pd.concat([plan, events.drop(plan.index)]).sort_index()
+    if plan.empty and study.step is not None:
+        return _plan(study, source, recording, study.step, None)
     if plan.empty:
         classes = (study.class_events() or {}).values()
         wanted = as_list(study.stimulus) or [event for events in classes for event in events]
@@ -126,6 +128,12 @@ def new_trials(
         if isinstance(given, Source)
         else _InMemory(name="recording", subject="1", signals=given)
     )
+    if study.label_pattern is not None and source.label_in_path(study) is None:
+        # Without its label in the path, a recording is still cut as the study's were.
+        if not study.stimulus and onsets is None:
+            step = step or study.step
+            onsets = None if step else [0.0]
+        study = replace(study, label_pattern=None)
     study = _for_files_at_hand(study, source)
     recording = source.read(study)
     with naming(source):
@@ -139,10 +147,11 @@ def new_trials(
         if cut.info["nchan"] < len(study.channels or ()):
             raise InputError(f"Channels that the decoder needs are unusable. {' '.join(cut.notes)}")
     provenance = Provenance(
-        uses_test_signals=bool(study.align or study.ica),
+        uses_test_signals=study.fits_on_signals,
+        alignment=study.align,
         dropped=table.loc[~kept, list(DROP_COLUMNS)].reset_index(drop=True),
         notes=tuple(cut.notes),
     )
-    data = euclidean_align(cut.data) if study.align else cut.data
     table = table[kept].drop(columns="reason")
+    data = align_trials(cut.data, table, study.align) if study.align else cut.data
     return Trials(data, table, cut.info, study.class_names(), cut.tmin, provenance)
