@@ -82,7 +82,7 @@ class WandB(Logger):
         return 3 * self.timeout + 600  # each request has its own limit, which comes first
 
     def open(self, run: Run, occasion: Occasion) -> Session:
-        return _Disabled(run) if _is_disabled() else _WandBSession(self, run, occasion)
+        return _Disabled(run) if is_disabled() else _WandBSession(self, run, occasion)
 
     def log(
         self, run: Run, out: Path, group: str | None = None, exit_code: int = 0, label: str = ""
@@ -117,7 +117,7 @@ class WandB(Logger):
 
 def log_trial(settings: WandB, runs: Sequence[Run], out: Path, exit_code: int) -> None:
     """Give an agent's run the means of its configurations, which have runs of their own."""
-    if _is_disabled():
+    if is_disabled():
         return
     outcomes = [outcome(run, exit_code) for run in runs]
     summary: dict[str, Any] = {"configurations": len(runs), "exit_code": exit_code}
@@ -142,7 +142,7 @@ def log_trial(settings: WandB, runs: Sequence[Run], out: Path, exit_code: int) -
         raise SendError(reply["refused"])
 
 
-def _is_disabled() -> bool:
+def is_disabled() -> bool:
     disabled = os.environ.get("WANDB_DISABLED", "").lower() in ("1", "true")
     return disabled or os.environ.get("WANDB_MODE") == "disabled"
 

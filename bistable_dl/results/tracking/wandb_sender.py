@@ -26,6 +26,10 @@ class Sender:
             self.mode = "online" if self.wandb.login(prompt=False, verify=False) else "offline"
         return {"online": self.mode == "online"}
 
+    def verify(self) -> dict[str, Any]:
+        self.wandb.login(prompt=False, verify=True)
+        return {"url": self.wandb.setup().settings.base_url}
+
     def open(self, init: dict[str, Any], must_resume: bool, timeout: float) -> dict[str, Any]:
         self.abandon()
         settings = self.wandb.Settings(
