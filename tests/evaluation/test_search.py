@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -86,3 +86,22 @@ def test_an_interrupted_search_resumes_to_the_same_result_without_repeating_a_ca
 def test_a_bad_space_is_refused(space, words):
     with pytest.raises(InputError, match=words):
         GridSearch(space=space).around(Probe())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hungry(Probe):
+    fault: str = "CUDA out of memory. Tried to allocate 2.00 GiB"
+
+    def fit(self, train, validation=None, context=None):
+        if self.noise == 30:
+            raise RuntimeError(self.fault)
+        return super().fit(train, validation, context)
+
+
+def test_a_candidate_that_runs_out_of_gpu_memory_fails_alone(tmp_path):
+    run = evaluate(TRIALS, GRID.around(Hungry()), LeaveSubjectOut(folds=2), tmp_path)
+    table = read_csv(run.path / "search.csv")
+    assert table["state"].tolist() == ["failed", "complete", "complete"] * 2
+    assert "out of memory" in table["error"][0] and "search.csv" in run.warnings[0]
+    with pytest.raises(RuntimeError, match="a bug"):
+        GRID.around(Hungry(fault="a bug")).fit(TRIALS)

@@ -1,3 +1,3 @@
-from bistable_dl.cli.doctor.command import main
+"""``bistable-dl doctor``."""
 
-__all__ = ["main"]
+from bistable_dl.cli.doctor.command import main as main
