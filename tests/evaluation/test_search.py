@@ -79,7 +79,7 @@ def test_an_interrupted_search_resumes_to_the_same_result_without_repeating_a_ca
         ({"model": {"noize": [1]}}, "Did you mean 'noise'"),
         ({"model.noise": {"low": 0, "high": 1, "log": True}}, "above 0"),
         ({"model.noise": {"low": 2, "high": 1}}, "above 2"),
-        ({"data.tmax": [1, 2]}, "only model. and optimizer."),
+        ({"data.tmax": [1, 2]}, "only keys of model, optimizer"),
         (None, "nothing to search"),
     ],
 )

@@ -23,6 +23,7 @@ from bistable_dl.errors import InputError
 DEFAULT_ARRAY_SIZE = 1001
 # A job that looks ended may be about to be requeued, and NFS may show its last file late.
 GRACE_SECONDS = 15.0
+_QUERY_SECONDS = 2.0  # at first; later up to a minute, since the controller is shared
 _ENDED = {"BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"}
 _ENDED |= {"OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"}
 _MEMORY_SIGNS = re.compile(r"oom[-_]kill|out.of.memory|exceeded .*memory limit", re.IGNORECASE)
@@ -123,13 +124,13 @@ def follow(
     waiting, start = dict(jobs), time.monotonic()
     ended_at: dict[int, float] = {}
     states: dict[str, str] = {}
-    next_query = start + 2
+    next_query = start + _QUERY_SECONDS
     while True:
         done = reported()
         if not (waiting := {n: job for n, job in waiting.items() if n not in done}):
             return
         if (now := time.monotonic()) >= next_query:
-            next_query = now + min(60, max(2, (now - start) / 10))  # the controller is shared
+            next_query = now + min(60, max(_QUERY_SECONDS, (now - start) / 10))
             if (found := _states({job.job_id for job in waiting.values()})) is not None:
                 states |= found
                 over = (
