@@ -217,6 +217,9 @@ class SearchedDecoder(Decoder):
             _fold(train, -1, splits.NO_ROWS, context.seed),
             context.seed,
             checkpoints=context.checkpoints and context.checkpoints / "final",
+            metrics=context.metrics,
+            target=context.target,
+            study=context.study,
         )
         fitted.details["search"] = {
             "chosen": tried[best]["values"],
@@ -275,7 +278,9 @@ class SearchedDecoder(Decoder):
             train = decoder.prepare(train)
             for fold in folds:
                 folder = context.checkpoints and context.checkpoints / str(fold.index)
-                fitted = fit_fold(train, decoder, fold, context.seed, checkpoints=folder)
+                fitted = fit_fold(
+                    train, decoder, fold, context.seed, checkpoints=folder, study=context.study
+                )
                 scores.append(held_out_score(fitted, train.select(fold.test), self.search.metric))
                 if self.search.prune and len(scores) < len(folds) and _lags(scores, tried):
                     state = "pruned"

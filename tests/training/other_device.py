@@ -143,12 +143,12 @@ def _backend(kind):
         "get_device_name": lambda device=None: card.name,
         "get_device_properties": lambda device=None: card,
         "mem_get_info": lambda device=None: (card.total_memory, card.total_memory),
-        "is_current_stream_capturing": lambda: False,
         "get_rng_state_all": list,
         "default_generators": (torch.Generator(),),
         **dict.fromkeys(("init", "set_device", "set_rng_state_all"), nothing),
     }
-    return {torch.cuda: shared | cuda, CUDAAccelerator: lightning}
+    unseen = {"current_accelerator": nothing}  # optimizers would ask its stream about graphs
+    return {torch.cuda: shared | cuda, torch.accelerator: unseen, CUDAAccelerator: lightning}
 
 
 @contextmanager
