@@ -108,6 +108,8 @@ def validation_rows(
     table: pd.DataFrame, rows: Rows, share: float, seed: int, whole_subjects: bool = True
 ) -> Rows:
     """Return whole subjects if that leaves every class to train on, else the latest trials."""
+    if share == 0:
+        return NO_ROWS
     labels, groups = table["label"].to_numpy(), pd.factorize(table["group"])[0]
     subjects = list(by_value(table, rows, "subject").values())
     if whole_subjects and len(subjects) > 1:
