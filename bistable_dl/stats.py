@@ -13,7 +13,11 @@ from scipy import stats
 
 from bistable_dl.errors import check_choice
 
-TESTS = ("permutation", "wilcoxon")
+SIGN_FLIP_TESTS = {
+    "permutation": "paired permutation test",
+    "wilcoxon": "Wilcoxon signed-rank test",
+}
+TESTS = tuple(SIGN_FLIP_TESTS)
 ALPHA, POWER = 0.05, 0.8
 EXACT_UP_TO = 30
 RESAMPLES = 50_000
@@ -161,6 +165,10 @@ class UnitScores:
         between = " in groups by class" * (self.strata > 1)
         return f"{self.dependence.value} over {len(self.units)} {self.noun}s{between}"
 
+    @property
+    def mean(self) -> float:
+        return self.estimate().mean
+
     def by_unit(self) -> NDArray[np.float64]:
         """Return each unit's mean."""
         unit = np.unique([unit for unit, _, _ in self.values], return_inverse=True)[1]
@@ -205,6 +213,20 @@ class UnitScores:
         return Estimate(centre, error, min(len(units), len(trainers) or math.inf) - self.strata)
 
 
+def paired_test(differences: UnitScores, test: str = "permutation") -> tuple[str, float]:
+    """Return the name and the two-sided p-value of a test that the differences' mean is zero.
+
+    Only independent units can have their signs flipped. Others get the t-test that allows for
+    their dependence: of the differences, or with ``wilcoxon`` of their signed ranks.
+    """
+    if differences.dependence is Dependence.NONE:
+        name = f"{SIGN_FLIP_TESTS[test]} over {len(differences.units)} {differences.noun}s"
+        return name, paired_p_value(differences.by_unit(), test)
+    ranked = test == "wilcoxon"
+    p = (differences.signed_ranks() if ranked else differences).estimate().p_above(0)
+    return differences.test_name + ", on signed ranks" * ranked, 2 * float(np.minimum(p, 1 - p))
+
+
 @dataclass(frozen=True)
 class Pooled:
     """A difference pooled over data sets. ``heterogeneity`` is I-squared, from 0 to 1."""
@@ -216,35 +238,34 @@ class Pooled:
     p_value: float
 
 
-def random_effects(means: ArrayLike, variances: ArrayLike) -> tuple[float, float, float]:
-    """Return DerSimonian and Laird's pooled mean, its standard error, and I-squared."""
+def random_effects(means: ArrayLike, variances: ArrayLike) -> tuple[Estimate, float]:
+    """Return DerSimonian and Laird's pooled mean with Knapp and Hartung's error, and I-squared.
+
+    The error is never taken to be smaller than DerSimonian and Laird's own.
+    """
     y, variance = np.asarray(means, dtype=float), np.asarray(variances, dtype=float)
-    weights = 1 / variance
+    weights, freedom = 1 / variance, len(y) - 1
     q = (weights * (y - np.average(y, weights=weights)) ** 2).sum()
-    excess = max(q - (len(y) - 1), 0.0)
+    excess = max(q - freedom, 0.0)
     between = excess / (weights.sum() - (weights**2).sum() / weights.sum()) if excess else 0.0
     weights = 1 / (variance + between)
-    mean = np.average(y, weights=weights)
-    return float(mean), float(weights.sum() ** -0.5), float(excess / q) if excess else 0.0
+    mean = float(np.average(y, weights=weights))
+    error = math.sqrt(max(1, weights @ (y - mean) ** 2 / freedom) / weights.sum())
+    return Estimate(mean, error, freedom), float(excess / q) if excess else 0.0
 
 
-def meta_analysis(differences: Sequence[ArrayLike], test: str = "permutation") -> Pooled:
-    """Pool the subjects' differences of independent data sets, each with two or more subjects.
+def meta_analysis(differences: Sequence[UnitScores], test: str = "permutation") -> Pooled:
+    """Pool the differences of independent data sets.
 
-    The estimate is a random-effects mean. Its own test rejects too often with few data sets, so
-    the p-value is Stouffer's: each set's signed z, weighted by the root of its size.
+    The estimate is a random-effects mean, whose interval is for data sets like these. The p-value
+    is for these very ones, by Stouffer: each set's signed z, weighted by the root of its size.
     """
-    samples = [_defined(values) for values in differences]
-    sizes = np.array([len(sample) for sample in samples])
-    means = np.array([sample.mean() for sample in samples])
-    # The floor, a deviation of one point, keeps a set with equal differences from taking over.
-    variances = np.array([max(sample.var(ddof=1), 1e-4) for sample in samples]) / sizes
-    mean, error, heterogeneity = random_effects(means, variances)
-    signs = means
-    if test == "wilcoxon":
-        rounded = (sample.round(_DECIMALS) for sample in samples)
-        signs = np.array([np.sign(x[x != 0]) @ stats.rankdata(np.abs(x[x != 0])) for x in rounded])
-    z = np.sign(signs) * stats.norm.isf([paired_p_value(sample, test) / 2 for sample in samples])
+    estimates = [one.estimate() for one in differences]
+    variances = [max(estimate.error, 1e-9) ** 2 for estimate in estimates]
+    pooled, heterogeneity = random_effects([estimate.mean for estimate in estimates], variances)
+    signs = [(one.signed_ranks() if test == "wilcoxon" else one).mean for one in differences]
+    halves = np.array([paired_test(one, test)[1] / 2 for one in differences])
+    z = np.sign(signs) * stats.norm.isf(halves.clip(min=1e-300))
+    sizes = np.array([len(one.units) for one in differences])
     p_value = 2 * stats.norm.sf(abs(np.sqrt(sizes) @ z) / np.sqrt(sizes.sum()))
-    margin = float(stats.norm.isf(ALPHA / 2)) * error
-    return Pooled(mean, mean - margin, mean + margin, heterogeneity, float(p_value))
+    return Pooled(pooled.mean, *pooled.interval, heterogeneity, float(p_value))

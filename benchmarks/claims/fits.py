@@ -40,7 +40,9 @@ def _answers(trials: Trials, signals: list[np.ndarray], fold: Fold) -> list[np.n
     ]
 
 
-def _predictions(trials: Trials, signals: list[np.ndarray], folds: list[Fold]) -> list[pd.DataFrame]:
+def _predictions(
+    trials: Trials, signals: list[np.ndarray], folds: list[Fold]
+) -> list[pd.DataFrame]:
     """Cross-validate each version of the signals. They share their tables, which cost the most."""
     answers = np.concatenate([_answers(trials, signals, fold) for fold in folds], axis=1)
     rows = trials.table[["trial", "subject", "label"]].iloc[np.concatenate([f.test for f in folds])]

@@ -45,7 +45,9 @@ class Study:
         if self.dwell:
             lengths = np.ceil(rng.gamma(2, (self.dwell - 0.5) / 2, 2 * self.trials)).astype(int)
             steps = rng.integers(1, self.classes, len(lengths))
-            sequence = np.repeat((rng.integers(self.classes) + steps.cumsum()) % self.classes, lengths)
+            sequence = np.repeat(
+                (rng.integers(self.classes) + steps.cumsum()) % self.classes, lengths
+            )
             return sequence[rng.integers(self.trials) :][: self.trials]
         odds = np.ones(self.classes)
         odds[0] = np.exp(rng.normal(self.lean, self.bias))
@@ -132,13 +134,17 @@ CASES = {
         WithinSubject(by="random", train_per_class=15),
     ),
     "pooled": Case(Study(subjects=6, runs=2, **UNEVEN), PooledKFold(folds=4), 0.65),
-    "pooled_one_subject": Case(Study(subjects=1, trials=120, drift=1.0), PooledKFold(folds=4), 0.75),
+    "pooled_one_subject": Case(
+        Study(subjects=1, trials=120, drift=1.0), PooledKFold(folds=4), 0.75
+    ),
     "sessions": Case(Study(runs=2, **UNEVEN), CrossSession(per_subject=False), 0.6),
     "conditions": Case(Study(trials=40, **UNEVEN), CrossCondition(), 0.6),
     "learning_curve": Case(Study(**PERCEPTS), LearningCurve(folds=4, sizes=[3]), 0.8),
     "transfer": Case(Study(lean=1.0, **UNEVEN), Transfer(), 1.2, paired=True),
     "early_to_late": Case(Study(subjects=6, trials=80, **PERCEPTS), EarlyToLate(), 1.0),
-    "early_to_late_one_subject": Case(Study(subjects=1, trials=240, **PERCEPTS), EarlyToLate(), 1.2),
+    "early_to_late_one_subject": Case(
+        Study(subjects=1, trials=240, **PERCEPTS), EarlyToLate(), 1.2
+    ),
     "refits_percepts": Case(
         Study(subjects=1, trials=120, **PERCEPTS),
         WithinSubject(by="random", train_per_class=20, permutations=19),

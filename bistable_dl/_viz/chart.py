@@ -18,8 +18,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 INK, MUTED, AMBER = "#1c2430", "#66707f", "#a85a00"
-# Okabe and Ito's colours, which stay apart under colour blindness; markers back them up.
-COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b4c9a", "#555555")
+# Okabe and Ito's colours come first, and stay apart under colour blindness; markers back them up.
+COLOURS = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#6b4c9a", "#555555"),
+    *("#999933", "#882255", "#a6761d", "#1a1a6e"),
+)
 MARKERS = "osD^vPX"
 
 _STYLE: dict[Any, Any] = {

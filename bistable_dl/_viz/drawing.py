@@ -23,10 +23,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Series:
-    """``scores`` has a row for each position: the mean, and its interval's low and high ends."""
+    """``scores`` has a row for each position: the mean, and its interval's low and high ends.
+
+    ``number`` picks the colour and marker; by default they follow the order of the series.
+    """
 
     name: str
     scores: NDArray[np.float64]
+    number: int | None = None
 
 
 def score_label(metric: str) -> str:
@@ -96,7 +100,8 @@ def curves(axes: Axes, positions: Sequence[Any], series: Sequence[Series]) -> li
     numbers = numeric_positions(positions)
     x = np.array(numbers or range(len(positions)), dtype=float)
     handles = []
-    for number, one in enumerate(series):
+    for place, one in enumerate(series):
+        number = place if one.number is None else one.number
         keep = [row for row in np.argsort(x) if np.isfinite(one.scores[row, 0])]
         mean, low, high = 100 * one.scores[keep].T
         handles += axes.plot(x[keep], mean, linewidth=1.5, **look(number))

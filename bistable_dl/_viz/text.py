@@ -22,6 +22,7 @@ _LATEX = {
     "*": "{*}",
     "`": r"\textasciigrave{}",
     MISSING: "--",
+    "±": r"$\pm$",
     "\N{MINUS SIGN}": "$-$",
     "\N{NO-BREAK SPACE}": "~",
 }
@@ -87,6 +88,17 @@ def seconds(value: float) -> str:
     return number(value, ".2f" if value < 10 else ".0f")
 
 
+def rounded_count(count: int | None) -> str:
+    """Format a count in three figures at most: 842, 2.55k, 1.2M."""
+    if count is None:
+        return MISSING
+    rounded = float(f"{count:.3g}")
+    size, unit = next(
+        step for step in ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1, "")) if max(rounded, 1) >= step[0]
+    )
+    return f"{rounded / size:g}{unit}"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -98,7 +110,7 @@ def spoken(items: Iterable[object]) -> str:
 
 
 def metric_name(metric: str) -> str:
-    return "ROC AUC" if metric == "roc_auc" else metric.replace("_", " ")
+    return {"roc_auc": "ROC AUC", "f1": "F1"}.get(metric, metric.replace("_", " "))
 
 
 def capitalised(text: str) -> str:

@@ -1,9 +1,9 @@
 """A formatted table that reads the same on a page, in a terminal and in LaTeX."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from bistable_dl._viz.text import latex, printable
+from bistable_dl._viz.text import MISSING, latex, printable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,6 +15,16 @@ class Table:
     rows: Sequence[Sequence[str]]
     labels: int = 1
     note: str = ""
+
+    def without_empty_columns(self) -> "Table":
+        """Leave out the columns of numbers that no row has a value in."""
+        kept = [
+            column
+            for column in range(len(self.header))
+            if column < self.labels or any(row[column] != MISSING for row in self.rows)
+        ]
+        header, *rows = ([row[column] for column in kept] for row in [self.header, *self.rows])
+        return replace(self, header=header, rows=rows)
 
     def to_latex(self) -> str:
         """Return a ``table`` environment; it needs the ``booktabs`` package."""

@@ -14,15 +14,15 @@ def _parser() -> argparse.ArgumentParser:
     add("folder", nargs="?", default="runs", metavar="OUT", help="train's out= (default: runs)")
     add(
         "--metric",
-        choices=("accuracy", "balanced_accuracy", "roc_auc"),
         default="accuracy",
-        help="the score to rank and test by (default: accuracy)",
+        help="the score to rank by: accuracy (default), balanced_accuracy, roc_auc, kappa, f1, or "
+        "FILE.py:name for your own function of (y_true, y_pred)",
     )
     add(
         "--test",
         choices=("permutation", "wilcoxon"),
         default="permutation",
-        help="the paired test over subjects (default: permutation)",
+        help="test pairs on their differences (permutation, the default) or on the ranks of those",
     )
     add("--to", metavar="FOLDER", help="write here in place of OUT")
     return parser
@@ -32,10 +32,10 @@ def main(argv: list[str]) -> int:
     arguments = _parser().parse_args(argv)
 
     from bistable_dl._viz.text import printable
+    from bistable_dl._viz.text_table import Table
     from bistable_dl.cli.console import progress_bar, say
     from bistable_dl.errors import InputError
     from bistable_dl.results.report.document import FILES, compare, refresh_run_reports
-    from bistable_dl.results.report.tables import meta_analysis_table
 
     folder = Path(arguments.folder.removeprefix("out=")).expanduser()
     target = Path(arguments.to).expanduser() if arguments.to else folder
@@ -45,12 +45,18 @@ def main(argv: list[str]) -> int:
     page = report.write(target)
     with progress_bar("Pages of single runs") as progress:
         refresh_run_reports(report.runs, progress)
-    for section in report.sections:
-        title, _, rest = section.leaderboard.to_text().partition("\n")
+
+    def show(table: Table, *lines: str) -> None:
+        title, _, rest = table.to_text().partition("\n")
         say(title, "bold")
-        say(f"{rest}\n{printable(section.findings)}\n")
-    if len(report.meta_analysis):
-        say(meta_analysis_table(report.meta_analysis, 10).to_text() + "\n")
+        say("\n".join([rest, *map(printable, lines)]) + "\n")
+
+    for section in report.sections:
+        show(section.leaderboard, section.findings, *(f"Warning: {c}" for c in section.cautions))
+    if meta := report.meta_table(10):
+        show(meta)
+    if len(report.boards) > 1:
+        show(report.models_by_data.table())
     for reason in report.unread:
         say(f"Left out: {reason}", "yellow")
     say(f"Report: {page}")

@@ -3,11 +3,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 from sklearn import metrics
 
 from bistable_dl._cache.csvfile import read_csv, write_csv
-from bistable_dl.results.scores import chance_threshold, mean_interval, score, score_arrays
+from bistable_dl.results.scores import chance_threshold, score, score_arrays
 
 SEN_TABLE_4 = {330: 54.54, 112: 58.03, 266: 54.88, 316: 54.74, 102: 57.84, 130: 56.92, 1256: 52.30}
 
@@ -46,12 +45,6 @@ def test_predicting_a_trial_many_times_does_not_lower_the_threshold():
     assert score(pd.concat([once] * 5), ["a", "b"])["chance_threshold"] == pytest.approx(
         0.5803, abs=1e-4
     )
-
-
-def test_the_interval_is_scipys_percentile_bootstrap():
-    sample = np.random.default_rng(1).normal(0.7, 0.1, 16)
-    expected = stats.bootstrap([sample], np.mean, method="percentile", rng=0).confidence_interval
-    assert mean_interval(sample) == pytest.approx((sample.mean(), *expected), abs=0.003)
 
 
 @given(st.lists(st.text("'=+-@ \t\n\r,\"a01.é", max_size=5) | st.just("None"), min_size=1))

@@ -178,5 +178,5 @@ def test_a_new_report_removes_its_own_stale_files_only(tmp_path):
 
 def test_one_subject_with_one_class_still_gets_a_page(tmp_path):
     page = Page(write_run_report(planted_run(tmp_path, [1], n=1, classes=("a", "b", "c"))))
-    assert "not above the chance threshold" in page.text
+    assert "Not testable" in page.text
     assert "nan" not in page.text.split()

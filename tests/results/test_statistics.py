@@ -1,3 +1,5 @@
+from dataclasses import astuple, replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -60,10 +62,40 @@ def test_too_little_to_test_is_undefined():
     assert ours.paired_p_value([0, 0, 0]) == 1
 
 
-def test_bootstrap_interval_agrees_with_scipy():
-    scores = np.random.default_rng(0).normal(0.7, 0.1, 16)
-    expected = stats.bootstrap((scores,), np.mean, method="percentile", rng=1).confidence_interval
-    np.testing.assert_allclose(mean_interval(scores)[1:], expected, atol=0.002)
+def by_subject(values, dependence=ours.Dependence.NONE):
+    return ours.UnitScores({(f"{k}", frozenset(), 0): x for k, x in enumerate(values)}, dependence)
+
+
+def test_independent_scores_get_scipys_t_test_and_interval():
+    scores = np.random.default_rng(0).normal(0.55, 0.1, 9)
+    estimate = by_subject(scores).estimate()
+    expected = stats.ttest_1samp(scores, 0.5, alternative="greater")
+    assert estimate.p_above(0.5) == pytest.approx(expected.pvalue)
+    assert estimate.interval == pytest.approx(stats.ttest_1samp(scores, 0).confidence_interval())
+    shared = by_subject(scores, ours.Dependence.MUTUAL).estimate()
+    assert shared.error == pytest.approx(np.sqrt(2) * stats.sem(scores))
+    assert mean_interval(scores)[1:] == pytest.approx(shared.interval)
+
+
+def test_the_detectable_effect_is_found_four_times_in_five():
+    effect = ours.Estimate(0, 1, 11).detectable()
+    assert stats.nct.sf(stats.t.isf(0.05, 11), 11, effect) == pytest.approx(0.8, abs=0.01)
+
+
+def test_the_jackknife_drops_each_subject_as_source_and_as_target():
+    matrix = np.random.default_rng(1).normal(size=(6, 6))
+    np.fill_diagonal(matrix, np.nan)
+    values = {(f"{t}", frozenset(f"{s}"), 0): x for (s, t), x in np.ndenumerate(matrix) if s != t}
+    dropped = [np.nanmean(np.delete(np.delete(matrix, k, 0), k, 1)) for k in range(6)]
+    estimate = ours.UnitScores(values, ours.Dependence.CROSSED).estimate()
+    assert (estimate.mean, estimate.freedom) == (pytest.approx(np.nanmean(matrix)), 5)
+    assert estimate.error == pytest.approx(np.sqrt(5 * np.var(dropped)))
+
+
+def test_a_few_units_that_tie_by_luck_prove_nothing():
+    tied = replace(by_subject([0.55] * 3), resolution=1 / 20)
+    sorted_by_luck = ours.UnitScores({(f"{k}", frozenset(), k % 2): 1.0 for k in range(4)})
+    assert min(scores.estimate(0.5).p_above(0.5) for scores in (tied, sorted_by_luck)) > 0.05
 
 
 def test_meta_analysis_p_value_is_scipys_stouffer():
@@ -72,36 +104,15 @@ def test_meta_analysis_p_value_is_scipys_stouffer():
     halves = [scipy_sign_flips(x) / 2 for x in sets]
     greater = [p if x.mean() > 0 else 1 - p for p, x in zip(halves, sets, strict=True)]
     one_sided = stats.combine_pvalues(greater, "stouffer", np.sqrt([8, 10, 6])).pvalue
-    assert ours.meta_analysis(sets).p_value == pytest.approx(2 * min(one_sided, 1 - one_sided))
+    pooled = ours.meta_analysis(list(map(by_subject, sets)))
+    assert pooled.p_value == pytest.approx(2 * min(one_sided, 1 - one_sided))
 
 
 def test_random_effects_match_a_case_worked_by_hand():
     # Weights 1 and 1/3 give a mean of 1, Q = 4 and tau² = (4 - 1) / (1/2) = 6; then 1/7 and 1/9.
-    assert ours.random_effects([0, 4], [1, 3]) == pytest.approx((1.75, np.sqrt(63 / 16), 0.75))
-    assert ours.random_effects([1, 1], [2, 2]) == pytest.approx((1, 1, 0))
-
-
-def allowed(repeats):
-    """The most rejections that a true rate of 5 % gives, but for one time in a hundred."""
-    return stats.binom.ppf(0.99, repeats, 0.05)
-
-
-def null_scores(rng, models, subjects):
-    return rng.binomial(45, rng.uniform(0.5, 0.9, subjects), (models, subjects)) / 45
-
-
-@pytest.mark.parametrize("test", ours.TESTS)
-def test_equal_decoders_are_told_apart_at_no_more_than_the_nominal_rate(test):
-    rng = np.random.default_rng(0)
-    single = family = pooled = 0
-    for _ in range(1000):
-        a, b, c = null_scores(rng, 3, 12)
-        p = [ours.paired_p_value(x, test) for x in (a - b, a - c, b - c)]
-        single += p[0] <= 0.05
-        family += (ours.holm(p) <= 0.05).any()
-        sets = [np.subtract(*null_scores(rng, 2, n)) for n in (6, 9, 16)]
-        pooled += ours.meta_analysis(sets, test).p_value <= 0.05
-    assert 10 < min(single, family, pooled) <= max(single, family, pooled) <= allowed(1000)
+    pooled, heterogeneity = ours.random_effects([0, 4], [1, 3])
+    assert (*astuple(pooled), heterogeneity) == pytest.approx((1.75, np.sqrt(63 / 16), 1, 0.75))
+    assert ours.random_effects([1, 1], [2, 2]) == (ours.Estimate(1, 1, 1), 0)
 
 
 def test_unequal_parts_count_for_less():

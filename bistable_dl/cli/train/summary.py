@@ -7,31 +7,23 @@ from contextlib import suppress
 
 import numpy as np
 
+from bistable_dl._viz.text import p_text, printable
 from bistable_dl.cli.console import say
 from bistable_dl.cli.train.job import Job
 from bistable_dl.errors import InputError, listing
-from bistable_dl.results.comparison.leaderboards import (
-    INCOMPLETE,
-    UNEQUAL,
-    Entry,
-    headline_rows,
-    run_marks,
-)
+from bistable_dl.results.claims.runs import headline_rows
+from bistable_dl.results.comparison.entry import INCOMPLETE, UNEQUAL, Entry
+from bistable_dl.results.comparison.leaderboards import grouped, leaderboards
+from bistable_dl.results.comparison.overview import Overview
+from bistable_dl.results.report.tables import tests_note
 from bistable_dl.results.run import Run, open_run
-from bistable_dl.results.scores import mean_interval, score_by
+from bistable_dl.results.scores import score_by
 
 _MOST_NOTES = 6
-_CHANCE = "chance up to %"
 
 
 def _percent(value: float) -> str:
     return "" if np.isnan(value) else f"{100 * value:.1f}"
-
-
-def _mean(values: Sequence[float]) -> str:
-    mean, low, high = mean_interval(values)
-    interval = "" if np.isnan(low) else f" (95 % interval {_percent(low)} to {_percent(high)})"
-    return f"{_percent(mean)} %{interval}"
 
 
 def _print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], text: int = 1) -> None:
@@ -44,6 +36,11 @@ def _print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], text: i
             for n, cell in enumerate(row)
         ]
         say("  ".join(cells).rstrip(), "bold" if row is headings else None)
+
+
+def _print_cautions(entries: Sequence[Entry]) -> None:
+    for caution in dict.fromkeys(caution for entry in entries for caution in entry.cautions):
+        say(f"Warning: {printable(caution)}", "bold yellow")
 
 
 def stored_run(job: Job) -> Run | None:
@@ -61,20 +58,19 @@ def _state(run: Run | None) -> str:
 
 def print_run(run: Run) -> None:
     """Print one configuration's closing table."""
-    record = run.record
+    record, entry = run.record, Entry(run.name, (run,))
     origin = " (SIMULATED data)" if run.simulated else ""
     say(f"\n{record['model']} on {record['data']}{origin}, {record['protocol']}", "bold")
     say(_state(run), None if run.complete else "bold yellow")
     if len(run.predictions):
-        _print_scores(run)
+        _print_scores(run, entry)
+    _print_cautions([entry])
     for note in _notes(run):
         say(f"Note: {note}", "dim")
     say(f"Results: {run.path}")
 
 
-def _print_scores(run: Run) -> None:
-    entry = Entry(run.name, (run,))
-    scores = entry.subjects
+def _print_scores(run: Run, entry: Entry) -> None:
     rows = [
         [
             str(row.Index),
@@ -82,25 +78,24 @@ def _print_scores(run: Run) -> None:
             _percent(row.accuracy),
             _percent(row.balanced_accuracy),
             "" if np.isnan(row.roc_auc) else f"{row.roc_auc:.3f}",
-            _percent(row.chance_threshold),
         ]
-        for row in scores.itertuples()
+        for row in entry.subjects.itertuples()
     ]
-    _print_table(["subject", "trials", "accuracy %", "balanced %", "ROC AUC", _CHANCE], rows)
+    _print_table(["subject", "trials", "accuracy %", "balanced %", "ROC AUC"], rows)
     if remark := headline_rows(run.predictions, run.record["tags"])[1]:
         say(remark)
-    so_far = "" if run.complete else " so far"
-    say(f"\nMean accuracy{so_far}: {_mean(scores['accuracy'])}", "bold")
-    say(f"Chance threshold for {scores['n'].sum():.0f} trials: {_percent(entry.threshold)} %")
-    if UNEQUAL in entry.marks:
-        majority = _percent(entry.majority_rate)
-        say(f"Classes are unequal: always naming the largest scores {majority} %.")
-        if scores["balanced_accuracy"].notna().any():
-            say(f"Judge by mean balanced accuracy: {_mean(scores['balanced_accuracy'])}")
     for tag in run.record["tags"]:
         parts = score_by(run.predictions, run.classes, [tag, "subject"])
         means = parts.groupby(tag, sort=False)["accuracy"].mean()
         _print_table([tag, "mean accuracy %"], [[str(k), _percent(v)] for k, v in means.items()])
+    mean, low, high = entry.score
+    interval = "" if np.isnan(low) else f" (95 % interval {_percent(low)} to {_percent(high)})"
+    say(f"\nMean accuracy{'' if run.complete else ' so far'}: {_percent(mean)} %{interval}", "bold")
+    if UNEQUAL in entry.marks:
+        rate = _percent(entry.commonest_answer_rate)
+        say(f"Classes are unequal: always giving the commonest answer scores {rate} %.")
+    say(entry.verdict.sentence, "bold")
+    say(f"Of each test subject, the decoder saw {entry.seen_words}.")
 
 
 def _notes(run: Run) -> list[str]:
@@ -123,25 +118,53 @@ def print_job_line(job: Job, position: str = "") -> None:
     say(f"{position}{job.label or (job.folder and job.folder.name)}: {state}")
 
 
+def _sweep_row(jobs: Sequence[Job], runs: Sequence[Run | None], entry: Entry | None) -> list[str]:
+    """Describe the jobs of one configuration, which differ in their seed or their fold."""
+    words = [job.label.split() for job in jobs]
+    label = [w for w in words[0] if "protocol.fold=" not in w and all(w in own for own in words)]
+    states = dict.fromkeys("done" if run and run.complete else _state(run) for run in runs)
+    marks = [mark for mark in (entry.marks if entry else []) if mark != INCOMPLETE]
+    row = [" ".join(label) or (entry.name if entry else ""), ", ".join([*states, *marks])]
+    if entry is None or not entry.scored:
+        return [*row, *[""] * 6]
+    mean, low, high = entry.score
+    spread = _percent(entry.seed_spread(entry.metric))
+    return [
+        *row,
+        entry.verdict.label,
+        str(len(entry.scored)),
+        _percent(mean) + f" ±{spread}" * bool(spread),
+        "" if np.isnan(low) else f"{_percent(low)}-{_percent(high)}",
+        _percent(entry.means["balanced_accuracy"]),
+        p_text(entry.verdict.p_holm),
+    ]
+
+
 def print_sweep(jobs: Sequence[Job]) -> None:
-    """Print a row for each configuration; jobs that share one's folds share its row."""
+    """Print a row for each configuration, its seeds averaged; then models by data sets."""
+    stored = [
+        (same[0], stored_run(same[0])) for same in grouped(jobs, lambda job: job.folder or id(job))
+    ]
+    boards = leaderboards(run for _, run in stored if run)
+    entries = {entry.record["setup_digest"]: entry for board in boards for entry in board.entries}
     rows = []
-    first: dict[object, Job] = {}
-    for job in jobs:
-        first.setdefault(job.folder or id(job), job)
-    for job in first.values():
-        run = stored_run(job)
-        label = " ".join(word for word in job.label.split() if "protocol.fold=" not in word)
-        cells = ["", "", ""]
-        if run is not None and len(run.predictions):
-            entry = Entry(run.name, (run,))
-            mean, low, high = entry.score
-            interval = "" if np.isnan(low) else f"{_percent(low)}-{_percent(high)}"
-            cells = [_percent(mean), interval, _percent(entry.threshold)]
-        marks = ["done" if run and run.complete else _state(run)]
-        marks += [mark for mark in run_marks([run] if run else []) if mark != INCOMPLETE]
-        rows.append([label, ", ".join(marks), *cells])
-    _print_table(["configuration", "state", "accuracy %", "95 % interval", _CHANCE], rows, text=2)
+    for seeds in grouped(stored, lambda s: s[1].record["setup_digest"] if s[1] else id(s[0])):
+        own, runs = zip(*seeds, strict=True)
+        rows.append(_sweep_row(own, runs, runs[0] and entries[runs[0].record["setup_digest"]]))
+    scores = ["seeds", "accuracy %", "95 % interval", "balanced %", "p"]
+    _print_table(["configuration", "state", "verdict", *scores], rows, text=3)
+    scored = [entry for entry in entries.values() if entry.scored]
+    if scored:
+        say(printable(tests_note(scored)))
+    if any(board.unequal_sight for board in boards) and len(boards) == 1:
+        for alike in grouped(scored, lambda entry: entry.seen_words):
+            names = listing(entry.name for entry in alike)
+            say(f"Saw {alike[0].seen_words} of the test subject: {names}.")
+    _print_cautions(scored)
+    if len(boards) > 1:
+        title, _, rest = Overview(boards).table().to_text().partition("\n")
+        say(f"\n{title}", "bold")
+        say(rest)
 
 
 def failure_lines(jobs: Sequence[Job]) -> list[str]:

@@ -17,6 +17,11 @@ from bistable_dl.trials import natural_key
 
 Tags = dict[str, str | int]
 
+_WHOLE_SPANS = (
+    "Windows of one span stay in one fold, since a decoder could recognise the span. Each class "
+    "needs two spans, or use protocol=leave_subject_out."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Fold:
@@ -171,6 +176,8 @@ class Protocol(ABC):
                     Fold(len(folds), rest, held, test, split.tags, split.calibration, split.base)
                 )
         if not folds:
+            if "span" in table:
+                notes.insert(0, _WHOLE_SPANS)
             raise InputError(" ".join(["This protocol makes no fold of these trials.", *notes[:3]]))
         return folds, notes
 

@@ -24,7 +24,8 @@ TrainedOn = Mapping[int, Codes]
 
 _FEWEST_SUBJECTS = 3
 _STRETCHES, _SHORTEST_STRETCH = 8, 6
-_LEAST_KEPT = 2 / 3
+_LEAST_KEPT = 0.5
+_GAP_SHARE = 0.75  # of the labels' memory, which is a noisy estimate
 
 
 class NotTestableError(Exception):
@@ -38,7 +39,9 @@ class Tested:
     Every array has an element for each prediction. ``row`` is its place in the trial table, ``fit``
     numbers the decoders, and ``sources`` holds the subjects that each decoder learned from.
     ``place`` numbers the recording if the decoder learned from that, else the session, else the
-    subject. ``familiar`` says whether it learned from any of the three.
+    subject. ``familiar`` says whether it learned from any of the three. ``distance`` is
+    the steps to its nearest training trial, and ``only_later`` holds if no recording has a training
+    trial after a test trial.
     """
 
     table: pd.DataFrame
@@ -50,6 +53,7 @@ class Tested:
     place: Codes
     familiar: NDArray[np.bool_]
     distance: NDArray[np.float64]
+    only_later: bool
 
     @classmethod
     def of(cls, table: pd.DataFrame, seeds: Sequence[tuple[pd.DataFrame, TrainedOn]]) -> Tested:
@@ -60,16 +64,19 @@ class Tested:
         folds = predictions["fold"].to_numpy()
         fit, sources = codes(seed, folds), []
         place, distance = timeline.subject[row], np.empty(len(row))
-        familiar = np.zeros(len(row), dtype=bool)
+        familiar, only_later = np.zeros(len(row), dtype=bool), True
         for own in parts(fit):
             train = np.asarray(seeds[seed[own[0]]][1][folds[own[0]]], dtype=np.intp)
             sources.append(frozenset(subjects[train]))
             distance[own] = timeline.distance(row[own], train)
+            only_later = only_later and timeline.precede(train, row[own])
             for depth, level in enumerate((timeline.subject, timeline.session, timeline.recording)):
                 shared = own[np.isin(level[row[own]], level[train])]
                 place[shared] = level[row[shared]] + depth * len(table)
                 familiar[shared] = True
-        return cls(table, timeline, predictions, row, fit, sources, place, familiar, distance)
+        return cls(
+            table, timeline, predictions, row, fit, sources, place, familiar, distance, only_later
+        )
 
     @cached_property
     def subject(self) -> NDArray[np.object_]:
@@ -152,9 +159,12 @@ def _far_from_training(tested: Tested) -> Codes:
     """Drifting signals tell a decoder the time, and persistent labels turn that into a class."""
     if np.isinf(tested.distance).all():
         return np.arange(len(tested.row))
-    memory = tested.timeline.memory
-    kept = np.flatnonzero(tested.distance > memory)
-    if len(kept) >= _LEAST_KEPT * len(tested.row):
+    memory, rows = tested.timeline.memory, np.arange(len(tested.row))
+    if tested.distance.min() > _GAP_SHARE * memory:
+        return rows
+    # Where testing follows training, its first trials can serve as the gap.
+    kept = rows[tested.distance > memory]
+    if tested.only_later and len(kept) >= _LEAST_KEPT * len(rows):
         return kept
     raise NotTestableError(
         f"labels persist for about {counted(memory, 'trial')} and test trials lie that close to "

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bistable_dl._cache.csvfile import read_csv
 from bistable_dl.results.claims.design import Design, NotTestableError, Tested, choose_design
+from bistable_dl.results.claims.leaks import leaks_of
 from bistable_dl.results.claims.training_rows import trained_on
 from bistable_dl.results.claims.verdict import Verdict, by_design, by_refits, voided
 from bistable_dl.results.run import Run
@@ -59,11 +60,27 @@ def _headline(run: Run) -> pd.DataFrame:
     return headline_rows(run.predictions, run.record["tags"])[0]
 
 
+def _trial_table(run: Run) -> pd.DataFrame | None:
+    with suppress(OSError, ValueError, KeyError):
+        table = read_csv(run.path / "trials.csv", run.record["text_columns"])
+        return table if {"trial", "subject", "label"} <= set(table) else None
+    return None
+
+
+def seen(run: Run) -> str:
+    """Return what a run saw of its test subjects: ``nothing``, ``unlabelled`` or ``labelled``."""
+    if "test_subject_seen" in run.record:
+        return str(run.record["test_subject_seen"])
+    if (table := _trial_table(run)) is not None:
+        rows, subjects = trained_on(run, table), table["subject"].to_numpy()
+        tested = _headline(run).groupby("fold")["subject"].unique()
+        if any(set(own) & set(subjects[rows[fold]]) for fold, own in tested.items()):
+            return "labelled"
+    return "unlabelled" if run.record["uses_test_signals"] else "nothing"
+
+
 def _by_design(runs: Sequence[Run], chance: float) -> Assessment:
-    try:
-        table = read_csv(runs[0].path / "trials.csv", runs[0].record["text_columns"])
-        table[["trial", "subject", "label"]]
-    except (OSError, ValueError, KeyError):
+    if (table := _trial_table(runs[0])) is None:
         obstacle = f"{runs[0].path / 'trials.csv'} cannot be read. Restore that file"
         return Assessment(Verdict(chance=chance, obstacle=obstacle))
     try:
@@ -77,7 +94,7 @@ def _by_design(runs: Sequence[Run], chance: float) -> Assessment:
 def assess(runs: Sequence[Run]) -> Assessment:
     """Test one configuration. Its finished seeds are averaged, and add no degrees of freedom."""
     chance, finished = 1 / len(runs[0].classes), [run for run in runs if run.complete]
-    obstacle = voided(leak for run in runs for leak in run.record.get("leaks", ()))
+    obstacle = voided(leak for run in runs for leak in leaks_of(run))
     if obstacle or not finished:
         obstacle = obstacle or "folds are missing. Run the train command again to finish them"
         return Assessment(Verdict(chance=chance, obstacle=obstacle))

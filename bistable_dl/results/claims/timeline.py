@@ -53,6 +53,12 @@ class Timeline:
         steps = np.minimum(marks[after] - time[rows], time[rows] - marks[after - 1])
         return np.where(steps < _APART / 2, steps, np.inf)
 
+    def precede(self, rows: Codes, others: Codes) -> bool:
+        """Return whether, in each recording, all of ``rows`` come before all of ``others``."""
+        last = np.full(self.recording.max() + 1, -1)
+        np.maximum.at(last, self.recording[rows], self.step[rows])
+        return bool((self.step[others] > last[self.recording[others]]).all())
+
     @cached_property
     def step_recording(self) -> Codes:
         """The recording of each step."""

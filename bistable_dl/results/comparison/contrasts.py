@@ -1,20 +1,20 @@
 """Paired comparisons within a leaderboard, and their meta-analysis across data sets."""
 
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
 from itertools import combinations
 from typing import Any
 
 import pandas as pd
 
 from bistable_dl import stats
-from bistable_dl._cache.hashing import digest
 from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.leaderboards import Board, Entry, grouped, mark_columns, origin
-from bistable_dl.results.scores import mean_interval
+from bistable_dl.results.comparison.entry import Entry, mark_columns
+from bistable_dl.results.comparison.leaderboards import Board, grouped, origin
+from bistable_dl.stats import UnitScores
 from bistable_dl.trials import natural_key
 
-_VERDICT = ("p_value", "p_holm", "significant", "simulated", "complete", "uses_test_signals")
+_VERDICT = ("p_value", "p_holm", "significant", *mark_columns([]), "a_saw", "b_saw")
 COMPARISON_COLUMNS = (
     *("data", "protocol", "a", "b", "metric", "test", "subjects", "mean_a", "mean_b"),
     *("difference", "ci_low", "ci_high", "effect_size", "a_wins", "b_wins", *_VERDICT),
@@ -26,12 +26,16 @@ META_COLUMNS = (
 
 
 def families(board: Board) -> list[list[Entry]]:
-    """Return the sets of finished configurations that share their trials and protocol."""
-    return grouped((entry for entry in board.entries if entry.testable), lambda e: e.pairing)
+    """Return the sets of testable configurations that share their trials and protocol."""
+    return grouped(
+        (entry for entry in board.entries if entry.paired),
+        lambda e: (e.pairing, e.paired and (e.paired[0].name, e.paired[1].noun)),
+    )
 
 
-def _paired(a: Entry, b: Entry) -> pd.DataFrame:
-    return pd.DataFrame({"a": a.subjects[a.metric], "b": b.subjects[b.metric]}).dropna()
+def _scores(entry: Entry) -> UnitScores:
+    assert entry.paired
+    return entry.paired[1]
 
 
 def _adjusted(family: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -42,36 +46,54 @@ def _adjusted(family: list[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
+def _about(pairs: Sequence[tuple[Entry, Entry]]) -> dict[str, Any]:
+    def joined(words: Iterator[str]) -> str:
+        return " or ".join(dict.fromkeys(words))
+
+    return {
+        "metric": joined(a.paired[0].name for a, _ in pairs if a.paired),
+        "a_saw": joined(a.seen for a, _ in pairs),
+        "b_saw": joined(b.seen for _, b in pairs),
+        **mark_columns([mark for a, b in pairs for mark in a.marks + b.marks]),
+    }
+
+
 def _contrast(a: Entry, b: Entry, test: str) -> dict[str, Any]:
-    scores = _paired(a, b)
-    differences = (scores["a"] - scores["b"]).to_numpy()
+    differences = _scores(a) - _scores(b)
+    estimate, each = differences.estimate(), differences.by_unit()
+    name, p_value = stats.paired_test(differences, test)
     return {
         "a": a.name,
         "b": b.name,
-        "metric": a.metric,
-        "test": test,
-        "subjects": len(scores),
-        "mean_a": scores["a"].mean(),
-        "mean_b": scores["b"].mean(),
-        **dict(zip(("difference", "ci_low", "ci_high"), mean_interval(differences), strict=True)),
-        "effect_size": stats.effect_size(differences),
-        "a_wins": int((differences > 1e-9).sum()),
-        "b_wins": int((differences < -1e-9).sum()),
-        "p_value": stats.paired_p_value(differences, test),
-        **mark_columns(a.marks + b.marks),
+        "test": name,
+        "subjects": len(a.subjects.index.intersection(b.subjects.index)),
+        "mean_a": _scores(a).mean,
+        "mean_b": _scores(b).mean,
+        "difference": estimate.mean,
+        **dict(zip(("ci_low", "ci_high"), estimate.interval, strict=True)),
+        "effect_size": stats.effect_size(each),
+        "a_wins": int((each > 1e-9).sum()),
+        "b_wins": int((each < -1e-9).sum()),
+        "p_value": p_value,
+        **_about([(a, b)]),
     }
 
 
 def comparison_table(boards: Sequence[Board], test: str = "permutation") -> pd.DataFrame:
     """Return ``comparisons.csv``: every pair of a family, the higher ranked as ``a``.
 
-    Holm's correction covers all the pairs, because the winner was not named in advance.
+    Holm's correction covers all of a leaderboard's pairs, since no winner was named in advance.
     """
     rows = [
         {"data": board.data, "protocol": board.protocol, **row}
         for board in boards
-        for family in families(board)
-        for row in _adjusted([_contrast(a, b, test) for a, b in combinations(family, 2)])
+        for row in _adjusted(
+            [
+                _contrast(a, b, test)
+                for family in families(board)
+                for a, b in combinations(family, 2)
+            ]
+        )
     ]
     return pd.DataFrame(rows, columns=list(COMPARISON_COLUMNS))
 
@@ -90,53 +112,49 @@ def _independent(boards: Sequence[Board]) -> list[list[Board]]:
     return [members for _, members in sets]
 
 
-def _decoder(entry: Entry) -> str:
-    return digest(naming.only(entry.settings, naming.DECODER_GROUPS))
-
-
 def _rivals(boards: Sequence[Board]) -> dict[tuple[str, str], list[tuple[Entry, Entry]]]:
-    """Find, for each two decoders, the configurations that differ in nothing else."""
+    """Name each pair, leaving out the preprocessing where both have the same."""
     rivals: dict[tuple[str, str], list[tuple[Entry, Entry]]] = {}
     for family in (family for board in boards for family in families(board)):
-        for alike in grouped(family, lambda entry: digest(_preprocessing(entry))):
-            for (one, a), (other, b) in combinations(sorted(_by_decoder(alike).items()), 2):
-                rivals.setdefault((one, other), []).append((a, b))
+        for a, b in combinations(sorted(family, key=lambda e: (e.decoder, e.name)), 2):
+            data = [naming.only(entry.settings, ["data"]) for entry in (a, b)]
+            alike = a.decoder != b.decoder and not any(naming.differences(data))
+            names = (a.decoder, b.decoder) if alike else (a.name, b.name)
+            rivals.setdefault(names, []).append((a, b))
     return rivals
 
 
-def _by_decoder(entries: Sequence[Entry]) -> dict[str, Entry]:
-    return {_decoder(entry): entry for entry in entries}
-
-
-def _preprocessing(entry: Entry) -> naming.Settings:
-    return naming.only(entry.settings, ["data"]) | {"data.path": None}
+def _mean_difference(pairs: Sequence[tuple[Entry, Entry]]) -> UnitScores:
+    """Average the differences that one set of recordings gave, unit by unit."""
+    found = [_scores(a) - _scores(b) for a, b in pairs]
+    kind = found[0].noun, found[0].dependence, found[0].strata
+    alike = [one for one in found if (one.noun, one.dependence, one.strata) == kind]
+    items = grouped((item for one in alike for item in one.values.items()), lambda item: item[0])
+    means = {same[0][0]: sum(value for _, value in same) / len(same) for same in items}
+    return replace(found[0], values=means)
 
 
 def _pool(boards: Sequence[Board], test: str) -> list[dict[str, Any]]:
-    decoders = _by_decoder([entry for board in boards for entry in board.entries])
-    settings = [naming.only(entry.settings, naming.DECODER_GROUPS) for entry in decoders.values()]
-    names = dict(zip(decoders, naming.names(settings), strict=True))
     studies = [(members[0].data, _rivals(members)) for members in _independent(boards)]
     rows = []
-    for pair in dict.fromkeys(pair for _, rivals in studies for pair in rivals):
-        found, marks = {}, []
-        for data, rivals in studies:
-            if pair in rivals:
-                scores = pd.concat([_paired(a, b) for a, b in rivals[pair]]).groupby(level=0).mean()
-                if len(scores) > 1:
-                    found[data] = (scores["a"] - scores["b"]).to_numpy()
-                    marks += [mark for a, b in rivals[pair] for mark in a.marks + b.marks]
+    for names in dict.fromkeys(names for _, rivals in studies for names in rivals):
+        found = {
+            data: rivals[names]
+            for data, rivals in studies
+            if names in rivals and _mean_difference(rivals[names]).estimate().freedom > 0
+        }
         if len(found) < 2:
             continue
-        pooled = stats.meta_analysis(list(found.values()), test)
+        pooled = stats.meta_analysis(list(map(_mean_difference, found.values())), test)
         if pooled.difference < 0:
-            pair, pooled = pair[::-1], stats.meta_analysis([-x for x in found.values()], test)
+            names, found = names[::-1], {k: [(b, a) for a, b in v] for k, v in found.items()}
+            pooled = stats.meta_analysis(list(map(_mean_difference, found.values())), test)
+        subjects = sum(max(len(a.subjects) for a, _ in pairs) for pairs in found.values())
         rows.append(
-            {"protocol": boards[0].protocol, "a": names[pair[0]], "b": names[pair[1]]}
-            | {"metric": boards[0].metric, "test": test, "data_sets": len(found)}
-            | {"data": "; ".join(found), "subjects": sum(map(len, found.values()))}
+            {"protocol": boards[0].protocol, "a": names[0], "b": names[1], "test": "Stouffer"}
+            | {"data_sets": len(found), "data": "; ".join(found), "subjects": subjects}
             | {"ci_low": pooled.low, "ci_high": pooled.high, **asdict(pooled)}
-            | mark_columns(marks)
+            | _about([pair for pairs in found.values() for pair in pairs])
         )
     return _adjusted(sorted(rows, key=lambda row: (row["p_value"], natural_key(row["a"]))))
 
@@ -147,5 +165,5 @@ def meta_table(boards: Sequence[Board], test: str = "permutation") -> pd.DataFra
     Simulated data are never pooled with real data.
     """
     alike = grouped(boards, lambda board: (board.record["simulated"], board.protocol))
-    rows = [row for members in alike for row in _pool(members, test)]
+    rows = [row for members in alike if len(members) > 1 for row in _pool(members, test)]
     return pd.DataFrame(rows, columns=list(META_COLUMNS))

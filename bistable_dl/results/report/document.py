@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,12 +16,15 @@ import yaml
 
 from bistable_dl._cache.atomic import write_text
 from bistable_dl._cache.csvfile import write_csv
-from bistable_dl._viz.chart import Chart
+from bistable_dl._viz.chart import Chart, look
 from bistable_dl._viz.text import file_stem, latex
 from bistable_dl._viz.text_table import Table
 from bistable_dl.errors import InputError, check_choice
 from bistable_dl.results.comparison import contrasts, leaderboards, naming
-from bistable_dl.results.comparison.leaderboards import Board, Entry
+from bistable_dl.results.comparison.entry import MARKS, Entry
+from bistable_dl.results.comparison.leaderboards import Board
+from bistable_dl.results.comparison.metrics import metric_named
+from bistable_dl.results.comparison.overview import Overview, sign
 from bistable_dl.results.report import tables
 from bistable_dl.results.report.findings import findings
 from bistable_dl.results.report.methods import methods_paragraph
@@ -42,7 +45,6 @@ class Section:
     board: Board
     stem: str
     comparisons: pd.DataFrame
-    test: str
 
     @cached_property
     def findings(self) -> str:
@@ -58,7 +60,7 @@ class Section:
 
     @cached_property
     def methods(self) -> str:
-        return methods_paragraph(self.board, self.test if len(self.comparisons) else None)
+        return methods_paragraph(self.board, list(self.comparisons["test"].unique()))
 
     @property
     def leaderboard(self) -> Table:
@@ -79,6 +81,10 @@ class Section:
         return list(dict.fromkeys(note for entry in entries for note in entry.record["notes"]))
 
     @property
+    def cautions(self) -> list[str]:
+        return list(dict.fromkeys(c for entry in self.board.entries for c in entry.cautions))
+
+    @property
     def failures(self) -> list[str]:
         return [
             f"{entry.name}, seed {run.record['seed']}, fold "
@@ -90,22 +96,38 @@ class Section:
 
     @cached_property
     def axis(self) -> tuple[float, float]:
-        """The range of the leaderboard's strips: from below the worst subject to 100 %."""
-        scores = [entry.subjects[entry.metric].min() for entry in self.board.scored]
-        lowest = min([1 / len(self.board.record["classes"]), *filter(math.isfinite, scores)])
-        return max(0, math.floor(10 * lowest - 0.01) / 10), 1.0
+        """The range of the leaderboard's strips: from below the worst subject to the best score."""
+        metric = self.board.metric
+        scores = [score for entry in self.board.scored for score in entry.subjects[metric.name]]
+        scores = list(filter(math.isfinite, [*scores, self.chance])) or [0]
+        if metric.is_share:
+            return max(0, math.floor(10 * min(scores) - 0.01) / 10), 1.0
+        return min(scores), max(*scores, min(scores) + 1e-9)
+
+    @property
+    def chance(self) -> float:
+        return self.board.metric.chance(len(self.board.record["classes"]))
 
     def place(self, share: float) -> str:
         """Return a score's position along a strip."""
         low, high = self.axis
-        return f"{100 * (share - low) / (high - low):.2f}%"
+        return f"{100 * min(max((share - low) / (high - low), 0), 1):.2f}%"
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """The comparison of some runs. ``summary``, ``comparisons`` and ``meta_analysis`` are tables.
+    """The comparison of some runs, as ``compare`` returns it.
 
-    ``unread`` says why any results folder was left out.
+    ``summary``, ``overview``, ``comparisons`` and ``meta_analysis`` are its tables.
+
+    Parameters
+    ----------
+    boards
+        The leaderboards: one for each data set and protocol.
+    test
+        ``permutation`` or ``wilcoxon``, for pairs of configurations.
+    unread
+        Why any results folder was left out.
     """
 
     boards: Sequence[Board]
@@ -117,12 +139,25 @@ class Report:
         return leaderboards.summary_table(self.boards)
 
     @cached_property
+    def models_by_data(self) -> Overview:
+        return Overview(self.boards)
+
+    @cached_property
+    def overview(self) -> pd.DataFrame:
+        return self.models_by_data.frame()
+
+    @cached_property
     def comparisons(self) -> pd.DataFrame:
         return contrasts.comparison_table(self.boards, self.test)
 
     @cached_property
     def meta_analysis(self) -> pd.DataFrame:
         return contrasts.meta_table(self.boards, self.test)
+
+    def meta_table(self, most: int | None = None) -> Table | None:
+        """Return the meta-analysis as it is printed, if there is one."""
+        rows = self.meta_analysis
+        return tables.meta_analysis_table(rows, self.boards[0].metric, most) if len(rows) else None
 
     @property
     def runs(self) -> list[Run]:
@@ -137,7 +172,6 @@ class Report:
                 board,
                 stem if stems.count(stem) == 1 else f"{stem}-{number}",
                 pairs[(pairs["data"] == board.data) & (pairs["protocol"] == board.protocol)],
-                self.test,
             )
             for number, (board, stem) in enumerate(zip(self.boards, stems, strict=True), 1)
         ]
@@ -153,7 +187,6 @@ class Report:
             place = Path(os.path.relpath(entry.runs[0].path, folder))
             return "" if place == Path() else "./" + quote(os.fsencode((place / PAGE).as_posix()))
 
-        meta = self.meta_analysis
         return write_page(
             "report.html",
             folder / PAGE,
@@ -162,8 +195,13 @@ class Report:
             single=single,
             configuration=_configuration(single) if single else "",
             n_configurations=len(entries),
-            marks={mark: meaning for mark, meaning in leaderboards.MARKS.items() if mark in marks},
-            meta=tables.meta_analysis_table(meta, _MOST_PAIRS) if len(meta) else None,
+            marks={mark: meaning for mark, meaning in MARKS.items() if mark in marks},
+            meta=self.meta_table(_MOST_PAIRS),
+            overview=self.models_by_data if len(self.boards) > 1 else None,
+            sign=sign,
+            colour=lambda entry: look(entry.series)["color"],
+            other_scores=tables.other_scores,
+            tests_note=tables.tests_note,
             link=link,
             is_finite=math.isfinite,
         )
@@ -179,12 +217,15 @@ class Report:
     def _write_files(self, folder: Path) -> Iterator[Path]:
         frames = {
             "subjects.csv": leaderboards.subject_table(self.boards),
+            "overview.csv": self.overview,
             "dropped.csv": tables.dropped_trials(self.boards),
             "meta_analysis.csv": self.meta_analysis,
         }
         texts = {}
-        if len(self.meta_analysis):
-            texts["meta_analysis.tex"] = tables.meta_analysis_table(self.meta_analysis).to_latex()
+        if len(self.boards) > 1:
+            texts["overview.tex"] = self.models_by_data.table().to_latex()
+        if meta := self.meta_table():
+            texts["meta_analysis.tex"] = meta.to_latex()
         for section in self.sections:
             for name, table in {"leaderboard": section.leaderboard, **section.tables(None)}.items():
                 if table.rows:
@@ -243,14 +284,34 @@ def _readable_runs(out: Path) -> tuple[list[Run], list[str]]:
 
 
 def compare(
-    runs: Path | str | Sequence[Run], *, metric: str = "accuracy", test: str = "permutation"
+    runs: Path | str | Sequence[Run],
+    *,
+    metric: str | Callable[..., float] = "accuracy",
+    test: str = "permutation",
 ) -> Report:
-    """Compare runs, or all that are below a folder. A damaged one is noted and left out."""
+    """Compare runs, or all that are below a folder. A damaged one is noted and left out.
+
+    Parameters
+    ----------
+    runs
+        A folder, or opened runs.
+    metric
+        The score to rank by: ``accuracy``, ``balanced_accuracy``, ``roc_auc``, ``kappa``, ``f1``,
+        or a function of ``(y_true, y_pred)``, which may be named as ``FILE.py:name``.
+    test
+        ``permutation`` or ``wilcoxon``: whether pairs are tested on their differences, or on the
+        ranks of those.
+
+    Returns
+    -------
+    Report
+        Its tables, and ``write`` for the files.
+    """
     check_choice("test", test, TESTS)
     found, unread = _readable_runs(Path(runs)) if isinstance(runs, Path | str) else (runs, [])
     if not found:
         raise InputError("There are no runs to compare.")
-    return Report(leaderboards.leaderboards(found, metric), test, unread)
+    return Report(leaderboards.leaderboards(found, metric_named(metric)), test, unread)
 
 
 def write_run_report(run: Run) -> Path:

@@ -1,12 +1,14 @@
 """A methods paragraph, written from the configurations and records of a leaderboard."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from bistable_dl._viz.text import capitalised, counted, metric_name, setting, spoken
+from bistable_dl._viz.text import capitalised, counted, setting, spoken
+from bistable_dl.results.claims.leaks import leaks_of
 from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.leaderboards import Board, Entry, grouped
-from bistable_dl.results.report.tables import TEST_NAMES
+from bistable_dl.results.comparison.entry import Entry
+from bistable_dl.results.comparison.leaderboards import Board, grouped
+from bistable_dl.stats import Dependence
 from bistable_dl.trials import natural_key
 
 _MODELS = {
@@ -20,11 +22,20 @@ _MODELS = {
     "braindecode": "a braindecode network",
     "wavelet_ann": "a tanh network on band power",
     "wavelet_svm": "a support vector machine on band power",
+    "power_mlp": "a perceptron on learned band powers",
     "riemann": "logistic regression on tangent-space covariances",
     "xdawn": "logistic regression on tangent-space xDAWN covariances",
     "lda": "shrinkage linear discriminant analysis on time bins",
 }
 _OPTIMIZERS = {"lm": "Levenberg-Marquardt", "scg": "scaled conjugate gradient", "adamw": "AdamW"}
+_ADDITIONS = {
+    "loss": "with the loss",
+    "scheduler": "with the schedule",
+    "callbacks": "with the callbacks",
+    "datamodule": "on batches from",
+    "augment": "with training batches augmented by",
+    "adapt": "and adapted to each test subject by",
+}
 _LIBRARIES = {"mne": "MNE-Python", "scikit-learn": "scikit-learn", "torch": "PyTorch"}
 
 
@@ -34,7 +45,6 @@ def _shared(entries: list[Entry], group: str) -> tuple[dict[str, Any], dict[str,
     for entry in entries:
         for key, value in naming.only(entry.settings, [group]).items():
             values.setdefault(key.partition(".")[2], {})[setting(value)] = value
-    values.pop("path", None)
     fixed = {key: next(iter(seen.values())) for key, seen in values.items() if len(seen) == 1}
     return fixed, {k: sorted(seen, key=natural_key) for k, seen in values.items() if len(seen) > 1}
 
@@ -71,6 +81,7 @@ def _steps(data: Mapping[str, Any]) -> Iterator[str]:
         "ica": "cleaned of {} by ICA",
         "reference": "re-referenced ({})",
         "baseline": "baseline-corrected ({})",
+        "artifacts": "screened automatically for {}",
         "reject": "screened for peak-to-peak amplitudes above {}",
     }
     for key, phrase in phrases.items():
@@ -84,7 +95,10 @@ def _preprocessing(board: Board) -> Iterator[str]:
     data, varied = _shared(entries, "data")
     steps = list(_steps(data))
     if data.get("ocular") and not any("no ocular correction" in note for note in record["notes"]):
-        steps.append("corrected for eye movements by projecting out the EOG")
+        how = "projecting out the EOG within each trial"
+        if data["ocular"] == "recording":
+            how = "regressing out the EOG, with coefficients from each whole recording"
+        steps.append(f"corrected for eye movements by {how}")
     if steps:
         yield f"Signals were {spoken(steps)}."
     if all(_constant(entries, key) for key in ("ch_names", "sfreq", "tmin", "n_times")):
@@ -101,11 +115,11 @@ def _preprocessing(board: Board) -> Iterator[str]:
         yield f"Configurations differed in {spoken(keys)}."
     if users := [entry.name for entry in entries if entry.record["uses_test_signals"]]:
         who = "" if len(users) == len(entries) else f" for {spoken(users)}"
-        steps = [
-            step
-            for key, step in {"data.align": "Euclidean alignment", "data.ica": "ICA"}.items()
-            if any(entry.settings.get(key) for entry in entries)
-        ]
+        steps = ["Euclidean alignment"] * any(e.settings.get("data.align") for e in entries)
+        steps += ["ICA"] * any(e.settings.get("data.ica") for e in entries)
+        steps += ["EOG regression"] * any(
+            e.settings.get("data.ocular") == "recording" for e in entries
+        )
         how = f" ({spoken(steps)})" * bool(steps)
         yield f"Preprocessing{who} used each test subject's unlabelled signals{how}."
 
@@ -125,6 +139,10 @@ def _decoder(entries: list[Entry]) -> str:
     if optimizer != "none":
         sentence += f", trained by {_OPTIMIZERS.get(optimizer, optimizer)}"
         sentence += _settings(entries, "optimizer")
+    for group, words in _ADDITIONS.items():
+        if (chosen := settings.get(f"{group}.id", "none")) != "none":
+            names = spoken(chosen) if isinstance(chosen, list) else chosen
+            sentence += f", {words} {names}{_settings(entries, group)}"
     if (search := settings.get("search.id", "none")) != "none":
         sentence += (
             f"; a nested {search} search{_settings(entries, 'search')} on each fold's training "
@@ -154,6 +172,8 @@ def _design(kind: str, keys: Mapping[str, Any]) -> str:
         "cross_condition": f"by training on one {keys.get('column', 'condition')} and testing on "
         f"the others, {own}",
         "cross_session": f"by leaving out one session at a time, {own}",
+        "calibration": "by training on other subjects, adapting on each test subject's first "
+        "trials and testing on their later ones, of which the largest calibration set is reported",
         "learning_curve": "on held-out trials after training on nested sets of growing size, of "
         "which the largest is reported",
     }
@@ -167,28 +187,55 @@ def _evaluation(board: Board) -> Iterator[str]:
         design = f"by the protocol {board.protocol}{_settings(entries, 'protocol')}"
     else:
         design = _design(board.protocol, fixed)
+    if gap := fixed.get("gap"):
+        design += f", with a gap of {counted(gap, 'trial')} between training and test trials"
     yield f"Decoding was evaluated {design}."
-    yield "Fitting, stopping and selection used only the training part of each fold."
+    for alike in grouped(board.scored, lambda entry: entry.seen_words):
+        who = spoken(entry.name for entry in alike) if board.unequal_sight else "decoders"
+        yield f"Of each test subject, {who} saw {alike[0].seen_words}."
+    yield "No label of a test trial was used in fitting, stopping or selection."
     if unfinished := [entry.name for entry in entries if not all(r.complete for r in entry.runs)]:
         yield f"Results are incomplete for {spoken(unfinished)}."
 
 
-def _statistics(board: Board, test: str | None) -> Iterator[str]:
+def _claims(board: Board) -> Iterator[str]:
+    for alike in grouped(board.scored, lambda entry: (entry.verdict.test, entry.verdict.obstacle)):
+        verdict, everyone = alike[0].verdict, len(alike) == len(board.scored)
+        whose = "" if everyone else f" for {spoken(entry.name for entry in alike)}"
+        if not verdict.test:
+            reason = verdict.obstacle.partition(". ")[0]
+            yield f"Decoding{whose} was not testable against chance: {reason}."
+            continue
+        holm = f", with Holm's correction for {verdict.compared} configurations"
+        yield (
+            f"Balanced accuracy{whose} was tested against chance at the 5 % level by a "
+            f"{verdict.test}{holm * (verdict.compared > 1)}."
+        )
+        if Dependence.MUTUAL.value in verdict.test:
+            yield "As folds share training data, its variance was doubled."
+        for same in grouped(alike, lambda entry: entry.verdict.label):
+            who = spoken(entry.name for entry in same)
+            yield f"It was {same[0].verdict.label}" + f" for {who}" * (len(board.scored) > 1) + "."
+
+
+def _statistics(board: Board, paired_tests: Sequence[str]) -> Iterator[str]:
     seeds = sorted({len(entry.scored) for entry in board.scored}) or [1]
     averaged = f", averaged over {'up to ' * (len(seeds) > 1)}{seeds[-1]} seeds," * (seeds[-1] > 1)
-    name = capitalised(metric_name(board.metric))
     if len(board.record["subjects"]) > 1:
+        interval = " with a 95 % t interval" * any(entry.paired for entry in board.scored)
         yield (
-            f"{name} was computed for each subject{averaged} and is given as the mean over "
-            "subjects with a 95 % percentile bootstrap interval (10,000 resamples)."
+            f"{capitalised(board.metric.words)} was computed for each subject{averaged} and is "
+            f"given as the mean over subjects{interval}."
         )
-    if board.metric != "roc_auc":
-        yield "The chance threshold is the 95th percentile of the binomial distribution."
-    if test:
+    yield from _claims(board)
+    if paired_tests:
         yield (
             f"Configurations on the same trials and protocol were compared by a two-sided "
-            f"{TEST_NAMES[test]} over subjects, with Holm's correction for all pairs."
+            f"{' or '.join(paired_tests)}, with Holm's correction for all pairs."
         )
+    yield from dict.fromkeys(
+        leak["message"] for entry in board.scored for leak in leaks_of(entry.runs[0])
+    )
 
 
 def _software(board: Board) -> str:
@@ -204,17 +251,17 @@ def _software(board: Board) -> str:
     return f"The analysis used bistable-dl {versions('bistable-dl')}, with {spoken(libraries)}."
 
 
-def methods_paragraph(board: Board, test: str | None = None) -> str:
+def methods_paragraph(board: Board, paired_tests: Sequence[str] = ()) -> str:
     """Describe a leaderboard's data, decoders, protocol and statistics, as a draft to edit."""
-    choices = ("model.id", "optimizer.id", "search.id")
-    kinds = grouped(board.entries, lambda entry: tuple(map(entry.settings.get, choices)))
+    choices = [f"{group}.id" for group in naming.DECODER_GROUPS]
+    kinds = grouped(board.entries, lambda entry: setting(list(map(entry.settings.get, choices))))
     return " ".join(
         [
             _data(board),
             *_preprocessing(board),
             *map(_decoder, kinds),
             *_evaluation(board),
-            *_statistics(board, test),
+            *_statistics(board, paired_tests),
             _software(board),
         ]
     )

@@ -11,15 +11,18 @@ import pandas as pd
 
 from bistable_dl._viz import drawing
 from bistable_dl._viz.chart import COLOURS, MUTED, Chart, look
-from bistable_dl._viz.text import capitalised, metric_name, printable, setting, shortened
+from bistable_dl._viz.text import capitalised, printable, setting, shortened
+from bistable_dl.results.claims.runs import SIZE_TAGS
 from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.leaderboards import Board, Entry, grouped, run_marks
+from bistable_dl.results.comparison.entry import Entry, run_marks
+from bistable_dl.results.comparison.leaderboards import Board, grouped
 from bistable_dl.results.curves import fold_curves, mean_curve
 from bistable_dl.results.outputs.accuracy_table import AccuracyTable
-from bistable_dl.results.outputs.breakdown import score_cells
+from bistable_dl.results.scores import METRICS, mean_interval, score_by
 from bistable_dl.trials import natural_key
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_SERIES = len(COLOURS)
@@ -29,8 +32,11 @@ def _marks(entries: Sequence[Entry]) -> list[str]:
     return run_marks([run for entry in entries for run in entry.runs])
 
 
-def _chance(board: Board) -> float:
-    return 0.5 if board.metric == "roc_auc" else 1 / len(board.record["classes"])
+def _score_axis(axes: Axes, board: Board) -> None:
+    """Label the y axis, and draw the line of chance."""
+    metric = board.metric
+    drawing.chance_line(axes, metric.chance(len(board.record["classes"])) * metric.scale / 100)
+    axes.set_ylabel(printable(capitalised(metric.words)) + " (%)" * metric.is_share)
 
 
 def _best(board: Board, most: int = MOST_SERIES) -> tuple[list[Entry], str]:
@@ -40,42 +46,36 @@ def _best(board: Board, most: int = MOST_SERIES) -> tuple[list[Entry], str]:
 
 def subject_chart(board: Board) -> Chart:
     entries, cut = _best(board)
-    scores = pd.DataFrame({k: entry.subjects[board.metric] for k, entry in enumerate(entries)})
-    scores = 100 * scores.loc[sorted(scores.index, key=natural_key)]
-    limits = pd.concat([entry.subjects["chance_threshold"] for entry in entries], axis=1)
-    limits = 100 * limits.max(axis=1).reindex(scores.index)
-    names = [entry.name for entry in entries]
-    has_limits = board.metric == "accuracy"
+    metric, names = board.metric, [entry.name for entry in entries]
+    scores = pd.DataFrame({k: entry.subjects[metric.name] for k, entry in enumerate(entries)})
+    scores = metric.scale * scores.loc[sorted(scores.index, key=natural_key)]
     width = 7.8 if len(entries) > 1 or len(scores) > 20 else 4.4
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         x = np.arange(len(scores))
-        spread = np.linspace(-0.24, 0.24, len(entries)) if len(entries) > 1 else [0]
-        size = 5 if scores.size < 200 else 3
+        spread = np.linspace(-1, 1, len(entries)) * min(0.36, 0.1 * (len(entries) - 1))
+        size = 5 if scores.size < 100 else 3.5
         handles: list[Any] = [
-            axes.plot(x + spread[k], scores[k], linestyle="", markersize=size, **look(k))[0]
-            for k in scores
+            axes.plot(x + spread[k], scores[k], linestyle="", markersize=size, **look(e.series))[0]
+            for k, e in enumerate(entries)
         ]
-        if has_limits:
-            axes.hlines(limits, x - 0.4, x + 0.4, color=MUTED, linewidth=1, zorder=1)
         if len(entries) > 1:
             for odd in x[1::2]:
                 axes.axvspan(odd - 0.5, odd + 0.5, color="#f4f6f8", linewidth=0, zorder=0)
             drawing.legend(figure, handles, names)
-        drawing.chance_line(axes, _chance(board))
+        _score_axis(axes, board)
         drawing.name_ticks(axes, list(scores.index), width - 0.7)
-        axes.set(xlabel="Subject", ylabel=drawing.score_label(board.metric))
+        axes.set_xlabel("Subject")
         axes.set_xlim(-0.5, len(scores) - 0.5)
         axes.grid(axis="y")
 
-    limit = " A grey bar is that subject's chance threshold." * has_limits
     return Chart(
         name="subjects",
-        title=f"{capitalised(metric_name(board.metric))} of each subject",
+        title=f"{capitalised(metric.words)} of each subject",
         draw=draw,
         size=(width + (drawing.legend_width(names) if len(entries) > 1 else 0.4), 3.2),
-        caption=f"The dotted line is chance.{limit}{cut}",
+        caption=("The dotted line is chance." * math.isfinite(metric.chance(2)) + cut).strip(),
         marks=_marks(entries),
     )
 
@@ -89,24 +89,25 @@ def time_chart(board: Board) -> Chart:
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         handles = []
-        for number, alike in enumerate(series):
+        for alike in series:
+            number = min(entry.series for entry in alike)
             x = [max(entry.fit_seconds, 1e-3) for entry in alike]
-            mean, low, high = 100 * np.array([entry.score for entry in alike]).T
+            mean, low, high = board.metric.scale * np.array([entry.score for entry in alike]).T
             axes.vlines(x, low, high, color=look(number)["color"], alpha=0.5, linewidth=1.3)
             handles += axes.plot(x, mean, linestyle="", markersize=6.5, **look(number))
         axes.margins(x=0.12)
         drawing.log_axis(axes)
-        drawing.chance_line(axes, _chance(board))
-        axes.set(xlabel="Seconds to fit one fold", ylabel=drawing.score_label(board.metric))
+        _score_axis(axes, board)
+        axes.set_xlabel("Seconds to fit one fold")
         axes.grid()
         drawing.legend(figure, handles, names)
 
     return Chart(
         name="time",
-        title=f"{capitalised(metric_name(board.metric))} against training time",
+        title=f"{capitalised(board.metric.words)} against training time",
         draw=draw,
         size=(3.9 + drawing.legend_width(names), 3.4),
-        caption="Bars are 95 % intervals. Times are wall-clock, wherever each fold ran.",
+        caption="Bars are 95 % intervals. Times are wall-clock, without start-up.",
         marks=_marks(board.scored),
     )
 
@@ -153,7 +154,7 @@ def transfer_charts(board: Board) -> Iterator[Chart]:
             table = AccuracyTable(
                 rows=tag,
                 columns=tested[tag] or "condition",
-                metric=board.metric,
+                metric=board.metric.name if board.metric.name in METRICS else "balanced_accuracy",
                 plot="heatmap",
                 title=f"{shortened(entry.name)}: trained on a row, tested on a column",
             )
@@ -165,22 +166,22 @@ def _curve_chart(
     name: str,
     title: str,
     axis: str,
-    lines: dict[str, dict[Any, tuple[float, float, float]]],
+    lines: dict[str, tuple[int, dict[Any, tuple[float, float, float]]]],
     entries: Sequence[Entry],
 ) -> Chart:
-    positions = sorted({x for line in lines.values() for x in line})
-    absent = (np.nan,) * 3
+    positions = sorted({x for _, line in lines.values() for x in line})
+    absent, scale = (np.nan,) * 3, board.metric.scale / 100
     series = [
-        drawing.Series(label, np.array([line.get(x, absent) for x in positions]))
-        for label, line in list(lines.items())[:MOST_SERIES]
+        drawing.Series(label, np.array([line.get(x, absent) for x in positions]) * scale, number)
+        for label, (number, line) in list(lines.items())[:MOST_SERIES]
     ]
     names = [one.name for one in series]
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         drawing.legend(figure, drawing.curves(axes, positions, series), names)
-        drawing.chance_line(axes, _chance(board))
-        axes.set(xlabel=printable(axis), ylabel=drawing.score_label(board.metric))
+        _score_axis(axes, board)
+        axes.set_xlabel(printable(axis))
 
     caption = "Means over subjects" + ", with 95 % intervals" * (len(series) <= 4) + "."
     return Chart(
@@ -193,19 +194,28 @@ def _curve_chart(
     )
 
 
+def _by_size(entry: Entry, tag: str) -> dict[Any, tuple[float, float, float]]:
+    name, keys = entry.metric.name, [tag, "subject"]
+    scores = pd.concat(
+        score_by(run.predictions, run.classes, keys, {name: entry.metric.score})
+        for run in entry.scored
+    )
+    subjects = scores.groupby(keys)[name].mean()
+    return {size: mean_interval(own) for size, own in subjects.groupby(level=0)}
+
+
 def learning_charts(board: Board) -> Iterator[Chart]:
-    curved = [entry for entry in board.scored if "train_size" in entry.record["tags"]]
-    for entries in grouped(curved, lambda entry: entry.settings.get("protocol.unit")):
-        unit = entries[0].settings.get("protocol.unit")
-        lines = {
-            entry.name: {
-                cell.keys["train_size"]: cell.interval(board.metric)
-                for cell in score_cells(entry.runs, ["train_size"], {}, pooled=False)[0]
-            }
-            for entry in entries[: MOST_SERIES + 1]
-        }
-        axis = "Training subjects" if unit == "subjects" else "Training trials of each class"
-        yield _curve_chart(board, f"learning-{unit}", "Learning curve", axis, lines, entries)
+    """Yield the curves over the size of the training set, or of the calibration set."""
+    for tag in SIZE_TAGS:
+        curved = [entry for entry in board.scored if tag in entry.record["tags"]]
+        for entries in grouped(curved, lambda entry: entry.settings.get("protocol.unit")):
+            unit = entries[0].settings.get("protocol.unit")
+            lines = {e.name: (e.series, _by_size(e, tag)) for e in entries[: MOST_SERIES + 1]}
+            axis = "Training subjects" if unit == "subjects" else "Training trials of each class"
+            names = f"learning-{unit}", "Learning curve", axis
+            if tag == "size":
+                names = "calibration", "Calibration curve", "Calibration trials of each class"
+            yield _curve_chart(board, *names, lines, entries)
 
 
 def _unpacked(settings: naming.Settings) -> naming.Settings:
@@ -214,7 +224,7 @@ def _unpacked(settings: naming.Settings) -> naming.Settings:
     for key, value in settings.items():
         if isinstance(value, list) and all(map(drawing.is_number, value)):
             flat |= {f"{key}.{place}": item for place, item in enumerate(value)}
-        elif key != "data.path":
+        else:
             flat[key] = value
     return flat
 
@@ -234,7 +244,7 @@ def sweep_charts(board: Board) -> Iterator[Chart]:
         if sweeps:
             names = naming.names([rest[line[0]] for line in sweeps])
             lines = {
-                name: {settings[entry][key]: entry.score for entry in line}
+                name: (min(e.series for e in line), {settings[e][key]: e.score for e in line})
                 for name, line in zip(names, sweeps, strict=True)
             }
             entries = [entry for line in sweeps for entry in line]
@@ -250,8 +260,8 @@ def training_charts(entry: Entry) -> Iterator[Chart]:
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
-        mean = mean_curve(curves)
-        for (key, name), colour in zip(kinds.items(), COLOURS, strict=False):
+        mean, own = mean_curve(curves), look(entry.series)["color"]
+        for (key, name), colour in zip(kinds.items(), (MUTED, own), strict=False):
             folds = curves.groupby(["step", "fold"])[key].mean().unstack("fold").iloc[:, :24]
             axes.plot(folds.index, folds.to_numpy(), color=colour, alpha=0.22, linewidth=0.8)
             axes.plot(mean["step"], mean[key], color=colour, linewidth=2, label=name)

@@ -7,12 +7,14 @@ from typing import Any
 import pandas as pd
 
 from bistable_dl._viz import text
-from bistable_dl._viz.text import MISSING, interval, p_text, percent
+from bistable_dl._viz.text import MISSING, p_text
 from bistable_dl._viz.text_table import Table
-from bistable_dl.results.comparison.leaderboards import Board, Entry, grouped
+from bistable_dl.results.comparison.entry import Entry
+from bistable_dl.results.comparison.leaderboards import Board, grouped
+from bistable_dl.results.comparison.metrics import BALANCED_ACCURACY, Metric, metric_named
+from bistable_dl.results.scores import SCORERS
+from bistable_dl.stats import POWER
 from bistable_dl.trials import natural_key
-
-TEST_NAMES = {"permutation": "paired permutation test", "wilcoxon": "Wilcoxon signed-rank test"}
 
 
 def _marked(name: str, marks: Sequence[str]) -> str:
@@ -21,6 +23,7 @@ def _marked(name: str, marks: Sequence[str]) -> str:
 
 def _row_marks(row: Any) -> list[str]:
     flags = {"incomplete": not row.complete, "uses test signals": row.uses_test_signals}
+    flags[f"of the test subject, A saw {row.a_saw} and B {row.b_saw}"] = row.a_saw != row.b_saw
     return [mark for mark, true in flags.items() if true]
 
 
@@ -39,32 +42,79 @@ def against_best(board: Board, comparisons: pd.DataFrame) -> dict[str, str]:
     }
 
 
+def tests_note(entries: Sequence[Entry]) -> str:
+    """Name the tests against chance, and say why any configuration has none."""
+    verdicts, sentences = [entry.verdict for entry in entries], []
+    if tests := dict.fromkeys(verdict.test for verdict in verdicts if verdict.test):
+        compared = max(verdict.compared for verdict in verdicts)
+        holm = f", corrected by Holm's method for {compared} configurations" * (compared > 1)
+        sentences.append(f"p tests balanced accuracy against chance{holm}: {'; '.join(tests)}.")
+    reach = [v.detectable for v in verdicts if v.test and not v.above_chance]
+    if reach := sorted(effect for effect in reach if effect < 1):
+        points = " to ".join(dict.fromkeys(map(text.percent, (reach[0], reach[-1]))))
+        sentences.append(
+            f"Where none is shown, the smallest effect that could have been, with "
+            f"{100 * POWER:.0f} % power, is {points} points."
+        )
+    sentences += dict.fromkeys(verdict.sentence for verdict in verdicts if not verdict.test)
+    return " ".join(sentences)
+
+
+def other_scores(board: Board) -> list[Metric]:
+    """Return the scores that a leaderboard shows beside the one that it ranks by."""
+    others = map(metric_named, ("balanced_accuracy", "kappa", "f1"))
+    return [metric for metric in others if metric != board.metric]
+
+
 def leaderboard(board: Board, comparisons: pd.DataFrame) -> Table:
-    p_values = against_best(board, comparisons)
-    name = text.capitalised(text.metric_name(board.metric))
-    header = ["Configuration", f"{name} %", "95 % interval", "Chance threshold"]
-    return Table(
+    p_values, metric, others = against_best(board, comparisons), board.metric, other_scores(board)
+    header = ["Configuration", "Verdict", "p", metric.heading, "95 % interval", "Seed SD"]
+    header += [other.heading.replace(" accuracy", "") for other in others]
+    sight = {entry.seen_words for entry in board.scored}
+
+    def marks(entry: Entry) -> list[str]:
+        saw = [f"saw {entry.seen_words}"] * board.unequal_sight
+        return [mark for mark in entry.marks if mark != "simulated"] + saw
+
+    table = Table(
         title=_title("Leaderboard", board),
-        header=[*header, "Subjects", "Seeds", "Fit (s)", "p vs first"],
+        header=[*header, "Subjects", "Seeds", "Parameters", "Fit (s)", "p vs first"],
+        labels=2,
         rows=[
             [
-                _marked(entry.name, [mark for mark in entry.marks if mark != "simulated"]),
-                percent(entry.score[0]),
-                interval(*entry.score[1:]),
-                percent(entry.threshold),
+                _marked(entry.name, marks(entry)),
+                entry.verdict.label,
+                p_text(entry.verdict.p_holm),
+                metric.shown(entry.score[0]),
+                metric.interval(*entry.score[1:]),
+                metric.shown(entry.seed_spread(metric)),
+                *(other.shown(entry.means[other.name]) for other in others),
                 str(len(entry.subjects)),
                 str(len(entry.scored)),
+                text.rounded_count(entry.n_parameters),
                 text.seconds(entry.fit_seconds),
                 p_values[entry.name],
             ]
             for entry in board.entries
         ],
-        note="Means over subjects, seeds averaged first; p is corrected by Holm's method.",
+        note="Means over subjects, seeds averaged first. "
+        + (f"Of each test subject, decoders saw {sight.pop()}. " if len(sight) == 1 else "")
+        + tests_note(board.entries),
     )
+    return table.without_empty_columns()
+
+
+def _pair_metric(name: str, ranking: Metric) -> Metric:
+    return ranking if name == ranking.name else BALANCED_ACCURACY
+
+
+def _points(metric: Metric) -> str:
+    return "points of " * metric.is_share + metric.words
 
 
 def comparisons_table(board: Board, rows: pd.DataFrame, most: int | None = None) -> Table:
     cut = most is not None and len(rows) > most
+    metric = _pair_metric(rows["metric"].iloc[0], board.metric)
     return Table(
         title=_title("Paired comparisons", board),
         header=["A", "B", "A \N{MINUS SIGN} B", "95 % interval", "dz", "Wins", "p", "p (Holm)"],
@@ -73,8 +123,8 @@ def comparisons_table(board: Board, rows: pd.DataFrame, most: int | None = None)
             [
                 row.a,
                 _marked(row.b, _row_marks(row)),
-                percent(row.difference, signed=True),
-                interval(row.ci_low, row.ci_high, signed=True),
+                metric.shown(row.difference, signed=True),
+                metric.interval(row.ci_low, row.ci_high, signed=True),
                 text.number(row.effect_size),
                 f"{row.a_wins} : {row.b_wins}",
                 p_text(row.p_value),
@@ -82,15 +132,16 @@ def comparisons_table(board: Board, rows: pd.DataFrame, most: int | None = None)
             ]
             for row in rows.iloc[:most].itertuples()
         ],
-        note=f"Differences are in points of {text.metric_name(board.metric)}, one per subject; "
-        f"two-sided {TEST_NAMES[rows['test'].iloc[0]]}. dz is the mean difference over its "
-        "standard deviation. Wins counts the subjects on whom A or B did better."
+        note=f"Differences are in {_points(metric)}; two-sided {'; '.join(rows['test'].unique())}. "
+        "dz is the mean difference over its standard deviation. Wins counts the subjects, or the "
+        "test's other units, on which A or B did better."
         + f" These are the first {most} of {len(rows)} pairs in comparisons.csv."
         * cut,
     )
 
 
-def meta_analysis_table(rows: pd.DataFrame, most: int | None = None) -> Table:
+def meta_analysis_table(rows: pd.DataFrame, ranking: Metric, most: int | None = None) -> Table:
+    metric = _pair_metric(rows["metric"].iloc[0], ranking)
     header = ["A", "B", "Protocol", "Data sets", "Subjects", "A \N{MINUS SIGN} B", "95 % interval"]
     cut = most is not None and len(rows) > most
     return Table(
@@ -104,33 +155,34 @@ def meta_analysis_table(rows: pd.DataFrame, most: int | None = None) -> Table:
                 row.protocol.replace("_", " "),
                 _marked(row.data, ["simulated"] * row.simulated + _row_marks(row)),
                 str(row.subjects),
-                percent(row.difference, signed=True),
-                interval(row.ci_low, row.ci_high, signed=True),
+                metric.shown(row.difference, signed=True),
+                metric.interval(row.ci_low, row.ci_high, signed=True),
                 f"{100 * row.heterogeneity:.0f}",
                 p_text(row.p_holm),
             ]
             for row in rows.iloc[:most].itertuples()
         ],
-        note="Random-effects mean of the paired differences, in points; I² is the share of their "
-        "variation that lies between data sets. p combines the data sets' own tests by Stouffer's "
-        "method. Results on the same recordings are averaged as one data set."
+        note=f"Random-effects mean of the paired differences, in {_points(metric)}. Its interval "
+        "is for data sets like these, and is wide when they are few; I² is the share of the "
+        "variation that lies between them. p is for these very data sets, and combines their own "
+        "tests by Stouffer's method. Results on the same recordings are averaged as one data set."
         + f" These are the first {most} of {len(rows)} pairs in meta_analysis.csv."
         * cut,
     )
 
 
 def subjects_table(board: Board, entry: Entry) -> Table:
-    scores = ["accuracy", "balanced_accuracy", "roc_auc", "sensitivity", "specificity"]
-    scores.append("chance_threshold")
+    ours = {name: Metric(name, scorer) for name, scorer in SCORERS.items()}
+    metrics = (ours | {entry.metric.name: entry.metric}).values()
     return Table(
         title=_title("Subjects", board),
-        header=["Subject", "Trials", *(text.capitalised(text.metric_name(s)) for s in scores)],
+        header=["Subject", "Trials", *(metric.heading for metric in metrics)],
         rows=[
-            [str(subject), f"{row['n']:.0f}", *(percent(row[score]) for score in scores)]
+            [str(subject), f"{row['n']:.0f}", *(m.shown(row[m.name]) for m in metrics)]
             for subject, row in entry.subjects.iterrows()
         ],
-        note=f"In %. The positive class is {entry.record['classes'][0]}."
-        + " Incomplete." * (not entry.testable),
+        note=f"For sensitivity and specificity, the positive class is {entry.record['classes'][0]}."
+        + " Incomplete." * (not entry.finished),
     )
 
 
