@@ -64,10 +64,23 @@ class ERP:
 def erp(trials: Trials, *, windows: Sequence[Window] | None = None) -> ERP:
     """Average each class within each subject; every subject then counts equally.
 
-    ``windows`` are (start, end) in seconds, end excluded. By default they are 0.2 s long from
-    the event on, or longer if there would be more than six. Differences in them are tested in
+    Differences in them are tested in
     pairs over subjects, or by Welch's test over the trials of a single subject; ``p_holm``
     corrects for all channels and windows.
+
+    Parameters
+    ----------
+    trials
+        Labelled trials of one or more subjects.
+    windows
+        ``(start, end)`` pairs in seconds, end excluded. By default they are 0.2 s long from the
+        event on, or longer if there would be more than six.
+
+    Returns
+    -------
+    ERP
+        The class means, their ``differences`` as ``(subjects, classes - 1, channels, times)``, and
+        the tests.
     """
     spans = _usual_windows(trials) if windows is None else [(a, b) for a, b in windows]
     weights = np.array([_window_weights(trials, span) for span in spans]).T

@@ -77,8 +77,24 @@ def spectra(
 ) -> Spectra:
     """Average single-trial Morlet power over channels, and over each subject's trials of a class.
 
-    ``channels`` defaults to O1, O2, P3, P4 and Pz, or to all if one of those is missing. With
-    ``normalization="amplitude"`` a sine of amplitude a has the power a² at its own frequency.
+    Parameters
+    ----------
+    trials
+        Labelled trials of one or more subjects.
+    channels
+        By default O1, O2, P3, P4 and Pz, or all if one of those is missing.
+    fmin, fmax
+        The range of frequencies, in Hz.
+    normalization
+        ``amplitude``: a sine of amplitude a has the power a² at its own frequency. ``energy``:
+        wavelets of unit energy.
+    progress
+        Called with the work done and the whole.
+
+    Returns
+    -------
+    Spectra
+        Power for each subject, class, frequency and time. ``differences()`` compares the classes.
     """
     check_number("fmin", fmin, above=0)
     check_number("fmax", fmax, at_least=fmin + 2 * rhythms.FREQUENCY_STEP)

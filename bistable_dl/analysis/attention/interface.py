@@ -86,8 +86,25 @@ def alertness_index(
 ) -> pd.DataFrame:
     """Return G at each onset (seconds) of ``(channels, times)``, as the monitor computes it.
 
-    A row per stimulus, in order of time: ``onset``, the four fields of ``Dominance`` and ``g``.
-    They are NaN where the two seconds around the stimulus are cut short, not finite or flat.
+    Parameters
+    ----------
+    signals
+        ``(channels, times)``, continuous.
+    sfreq
+        Samples a second.
+    onsets
+        ``(stimuli,)``, in seconds from the first sample.
+    stimuli
+        How many of the latest stimuli G is averaged over.
+    normalization
+        ``amplitude``: a sine of amplitude a has the power a² at its own frequency. ``energy``:
+        wavelets of unit energy.
+
+    Returns
+    -------
+    DataFrame
+        A row per stimulus, in order of time: ``onset``, the four fields of ``Dominance`` and ``g``.
+        They are NaN where the two seconds around the stimulus are cut short, not finite or flat.
     """
     data, half = np.asarray(signals), half_window(sfreq)
     times = np.sort(np.asarray(onsets, dtype=float).ravel())

@@ -119,11 +119,27 @@ def alertness(
     """Classify trials and subjects by how alpha and beta change at the stimulus.
 
     Segment I is the second before the stimulus, II lasts until the button press (1 s without
-    one) and III is the second after it. ``reaction_time`` names the column of presses, in
-    seconds; by default it is ``reaction_time``, if there is one. A segment that does not fit in
+    one) and III is the second after it. A segment that does not fit in
     the trial is NaN. A trial is type 1 if F-alpha falls and F-beta rises from I to II.
 
-    ``channels`` defaults to O1, O2, P3, P4 and Pz, or to all if one of those is missing.
+    Parameters
+    ----------
+    trials
+        From at least 1 s before the stimulus to 1 s after the press.
+    channels
+        By default O1, O2, P3, P4 and Pz, or all if one of those is missing.
+    reaction_time
+        The column of presses, in seconds. By default ``reaction_time``, if there is one.
+    normalization
+        ``amplitude``: a sine of amplitude a has the power a² at its own frequency. ``energy``:
+        wavelets of unit energy.
+    progress
+        Called with the work done and the whole.
+
+    Returns
+    -------
+    Alertness
+        Tables with a row per trial and per subject, and the dominant-frequency histograms.
     """
     from bistable_dl.analysis.attention.peaks import peak_coefficients
 

@@ -102,6 +102,32 @@ def association(
 
     A surrogate rotates the targets against the sources by a random time. Trials are rotated
     whole, so what is locked to the event is in the surrogates too and is not significant.
+
+    Parameters
+    ----------
+    signals
+        ``(channels, times)`` or ``(trials, channels, times)``.
+    sfreq
+        Samples a second.
+    ch_names
+        A name for each channel, for the table.
+    max_shift
+        The longest shift each way, in seconds.
+    bins
+        Equal bins that the source's range is cut into.
+    surrogates, seed
+        How many surrogates give the p-values (19 is the fewest that can reach 0.05), and their
+        seed.
+    threads
+        Threads to compute on. The result does not depend on them.
+    progress
+        Called with the work done and the whole.
+
+    Returns
+    -------
+    Association
+        ``curves`` is ``(sources, targets, shifts)``; ``strength``, ``delay``, ``direction`` and
+        ``p`` are ``(sources, targets)``.
     """
     from bistable_dl.analysis.coupling.lag_curves import LagCurves
 
@@ -155,8 +181,27 @@ def sliding_association(
 ) -> Iterator[tuple[float, Association]]:
     """Yield (the window's centre in seconds, its ``association``) along the last axis.
 
-    Sources span ``window`` seconds, and targets reach ``max_shift`` beyond it. ``step`` defaults
-    to half a window. Windows that touch a NaN are left out.
+    Windows that touch a NaN are left out.
+
+    Parameters
+    ----------
+    signals
+        ``(channels, times)`` or ``(trials, channels, times)``.
+    sfreq
+        Samples a second.
+    window
+        Seconds that the sources span.
+    step
+        Seconds between windows; by default half a window.
+    max_shift
+        Seconds that the targets reach beyond the window, each way.
+    **settings
+        Keywords of ``association``.
+
+    Yields
+    ------
+    tuple
+        The window's centre in seconds, and its ``Association``.
     """
     reach = _reach(sfreq, max_shift)
     check_number("window", window, above=0)
@@ -177,7 +222,20 @@ def sliding_association(
 
 
 def class_association(trials: Trials, **settings: Any) -> Iterator[tuple[str, str, Association]]:
-    """Yield (subject, class, the ``association`` of that subject's trials of the class)."""
+    """Yield (subject, class, the ``association`` of that subject's trials of the class).
+
+    Parameters
+    ----------
+    trials
+        Each subject's trials of a class are pooled.
+    **settings
+        Keywords of ``association``.
+
+    Yields
+    ------
+    tuple
+        The subject, the class and their ``Association``.
+    """
     for subject, label, data in class_signals(trials):
         yield subject, label, association(data, trials.sfreq, ch_names=trials.ch_names, **settings)
 

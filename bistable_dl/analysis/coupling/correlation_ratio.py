@@ -52,6 +52,18 @@ def h2(x: ArrayLike, y: ArrayLike, bins: int = 10) -> float:
     The range of ``x`` is cut into ``bins`` equal bins. The curve joins the (midpoint, mean of y)
     of those that are not empty, and continues straight beyond both ends. It is not a
     least-squares fit, so unrelated signals can score slightly below 0. A constant ``y`` gives NaN.
+
+    Parameters
+    ----------
+    x, y
+        The source and the target, each ``(samples,)``.
+    bins
+        How many bins.
+
+    Returns
+    -------
+    float
+        h², at most 1.
     """
     check_number("bins", bins, at_least=2, integer=True)
     source, target = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
