@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: run test lint bench install
+.PHONY: run test lint docs bench install
 
 run: $(READY)  ## The default study; make run ARGS="model=eegnet_fast" passes overrides
 	$(BIN)/python train.py $(ARGS)
@@ -16,6 +16,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(READY)  ## The manual, in build/docs/; make docs ARGS=serve serves it with search
+	$(BIN)/mkdocs $(or $(ARGS),build)
 
 bench: $(READY)  ## Run on an idle machine; make bench ARGS=eegnet runs one topic
 	$(BIN)/python -m benchmarks $(ARGS)
