@@ -3,6 +3,7 @@ from .fitting import cross_validate as cross_validate
 from .protocols.base import Fold as Fold
 from .protocols.base import Protocol as Protocol
 from .protocols.base import Split as Split
+from .protocols.calibration import Calibration as Calibration
 from .protocols.standard import CrossCondition as CrossCondition
 from .protocols.standard import CrossSession as CrossSession
 from .protocols.standard import LearningCurve as LearningCurve

@@ -1,6 +1,7 @@
 from .decoder import Decoder as Decoder
 from .decoder import FitContext as FitContext
 from .decoder import FittedDecoder as FittedDecoder
+from .decoders.classical import FilterBankDecoder as FilterBankDecoder
 from .decoders.classical import LDADecoder as LDADecoder
 from .decoders.classical import RiemannDecoder as RiemannDecoder
 from .decoders.classical import XdawnDecoder as XdawnDecoder
