@@ -12,7 +12,7 @@ from bistable_dl.quiet import quiet_libraries
 def _line(result: Result) -> str:
     targets = [
         f"{name} {target:g} {'met' if result.reaches(target) else 'MISSED'}"
-        for name, target in (("floor", result.floor), ("goal", result.goal))
+        for name, target in (("required", result.floor), ("aim", result.goal))
         if target is not None
     ]
     notes = [f"against {result.peer}"] * bool(result.peer) + targets + [result.detail]
@@ -33,7 +33,7 @@ def _run(topic: str) -> int:
 
 
 def main(topics: list[str]) -> int:
-    """Return 1 if any floor is missed."""
+    """Return 1 if any required figure is missed."""
     files = sorted(Path(__file__).parent.glob("[a-z]*.py"))
     known = [file.stem for file in files if "\ndef run(" in file.read_text(encoding="utf-8")]
     if unknown := set(topics) - set(known):

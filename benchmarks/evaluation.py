@@ -1,15 +1,17 @@
-"""A whole leave-subject-out evaluation, from EDF files to a score for each subject.
+"""Whole commands, from EDF files to a score for each subject, against a tuned braindecode.
 
 The study is 16 subjects of PhysioNet's motor imagery set: all 64 channels, 0.5-40 Hz at 80 Hz,
-trials of 0-3 s. The peer reads it with MNE and fits braindecode's ``EEGClassifier`` with
-``EEGNet`` in a plain loop over subjects, on all cores. We run ``eegnet_fast`` with a worker for
-each core, from an empty cache, and store every fold. Both use the ``eegnet`` recipe and scaling,
-cut from 30 epochs to 8 so that the peer ends in minutes; more epochs would only favour us, since
-reading the files is a larger share of our time.
+trials of 0-3 s. The first command leaves each subject out in turn with EEGNet, for which we run
+``eegnet_fast``. The second sweeps three of braindecode's own architectures over four folds.
 
-Each side runs once, in a process of its own. The first ratio leaves out both sides' start-up
-(imports, workers, and one tiny fit that loads what is loaded lazily), which a sweep pays once. The
-second includes it. Compiling our kernels, which happens once per installation, is in neither.
+We run ``bistable-dl train`` with a worker for each core, from an empty cache, with the default
+logger, and store every fold and page. ``braindecode_peer.py`` describes the peer. It gets the same
+folds, recipe and scaling, and the faster of torch's two memory layouts for each network, found
+beforehand. The recipes are cut from 30 epochs so that the peer ends in minutes; more epochs would
+only favour us.
+
+Each side runs once, and is timed from the start of its process to the end. Compiling our kernels,
+which happens once per installation, is not counted.
 """
 
 import json
@@ -17,148 +19,96 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Result, real_data
-from bistable_dl.quiet import quiet_libraries
+import numpy as np
+import torch
+from joblib import cpu_count
 
-EPOCHS = 8
-BAND, SFREQ, SECONDS = (0.5, 40.0), 80.0, 3.0
+from benchmarks.braindecode_peer import BATCH, build
+from benchmarks.harness import Result, best_times, real_data, stepper, threads_environment, train
+from bistable_dl.results import find_runs
 
-
-def _peer(folder: Path, ready: Callable[[], None]) -> float:
-    import mne
-    import numpy as np
-    import torch
-    from braindecode import EEGClassifier
-    from braindecode.models import EEGNet
-    from skorch.callbacks import LRScheduler
-
-    def fit(x: Any, y: Any, epochs: int) -> Any:
-        torch.manual_seed(0)
-        steps = epochs * (len(x) // 32)
-        network = EEGNet(x.shape[1], 2, x.shape[2], kernel_length=40, batch_norm_momentum=0.1)
-        return EEGClassifier(
-            network,
-            criterion=torch.nn.CrossEntropyLoss,
-            optimizer=torch.optim.AdamW,
-            optimizer__fused=True,
-            lr=3e-3,
-            batch_size=32,
-            max_epochs=epochs,
-            train_split=None,
-            callbacks=[LRScheduler("CosineAnnealingLR", T_max=steps, step_every="batch")],
-            verbose=0,
-        ).fit(x, y)
-
-    fit(np.ones((32, 2, 64), "float32"), np.arange(32) % 2, 1)
-    ready()
-    parts = []
-    for path in sorted(folder.rglob("*.edf")):
-        raw = mne.io.read_raw_edf(path, preload=True).filter(*BAND).resample(SFREQ)
-        events, _ = mne.events_from_annotations(raw, {"T1": 0, "T2": 1})
-        epochs = mne.Epochs(raw, events, tmin=0, tmax=SECONDS - 1 / SFREQ, baseline=None)
-        signals = epochs.get_data().astype("float32")
-        parts.append((signals, epochs.events[:, 2], [path.parent.name] * len(signals)))
-    x, y, subjects = (np.concatenate(values) for values in zip(*parts, strict=True))
-    scores = []
-    for subject in np.unique(subjects):
-        test = subjects == subject
-        scaled = x - x[~test].mean((0, 2), keepdims=True)
-        scaled /= scaled[~test].std()
-        predicted = fit(scaled[~test], y[~test], EPOCHS).predict(scaled[test])
-        scores.append((predicted == y[test]).mean())
-    return float(np.mean(scores))
+BAND, SFREQ, SECONDS, CHANNELS = [0.5, 40.0], 80.0, 3.0, 64
+SWEPT = ("EEGNet", "ATCNet", "EEGITNet")
+PEER = "braindecode's EEGClassifier, a process for each core"
 
 
-def _tiny_fit(_: object = None) -> None:
-    import numpy as np
-
-    from bistable_dl import Trials
-    from bistable_dl.training import make_decoder
-
-    trials = Trials.from_arrays(np.ones((32, 2, 64)), np.arange(32) % 2, sfreq=SFREQ)
-    make_decoder("eegnet_fast", optimizer__epochs=1, trainer__accelerator="cpu").fit(trials)
+def _prefers_channels_last(name: str, options: dict[str, Any]) -> bool:
+    x, y = torch.randn(BATCH, CHANNELS, round(SFREQ * SECONDS)), torch.arange(BATCH) % 2
+    steps = [stepper(build(name, options, x.shape, SFREQ, last), x, y) for last in (False, True)]
+    first, last = best_times(*steps, repeats=4)
+    return last < first
 
 
-def _ours(folder: Path, ready: Callable[[], None]) -> float:
-    from joblib import cpu_count
-
-    from bistable_dl.evaluation.protocols.standard import LeaveSubjectOut
-    from bistable_dl.evaluation.runner import Evaluation
-    from bistable_dl.evaluation.workers import Workers
-    from bistable_dl.studies import Recordings
-    from bistable_dl.training import make_decoder
-
-    count = min(cpu_count(), 16)
-    with tempfile.TemporaryDirectory() as scratch, Workers(count) as workers:
-        list(workers.map(_tiny_fit, range(count)))
-        ready()
-        study = Recordings(
-            path=str(folder),
-            classes={"left": "T1", "right": "T2"},
-            tmin=0,
-            tmax=SECONDS,
-            band=BAND,
-            resample=SFREQ,
+def _compare(
+    work: str,
+    overrides: list[str],
+    networks: dict[str, dict[str, Any]],
+    epochs: int,
+    lr: float,
+    targets: tuple[float, float],
+) -> list[Result]:
+    folder, cores = real_data() / "physionet", min(cpu_count(), 16)
+    with tempfile.TemporaryDirectory() as scratch:
+        study = ["data=physionet", f"data.path={folder}", f"optimizer.lr={lr}", *overrides]
+        warm = [f"out={scratch}/warm", f"cache={scratch}/warm", "data.subjects=[1,2,3,4]"]
+        train(*study, *warm, "optimizer.epochs=1", "protocol.fold=0")
+        places = [f"out={scratch}/runs", f"cache={scratch}/cache"]
+        ours = train(
+            *study, *places, f"optimizer.epochs={epochs}", f"workers={cores}", threads=cores
         )
-        outcome = Evaluation(
-            data=study,
-            decoder=make_decoder(
-                "eegnet_fast", optimizer__epochs=EPOCHS, trainer__accelerator="cpu"
-            ),
-            protocol=LeaveSubjectOut(),
-            out=Path(scratch, "runs"),
-            cache=Path(scratch, "cache"),
-        ).run(workers)
-        if outcome.failures:
-            raise RuntimeError(outcome.failures[0].error)
-        return float(outcome.run.scores["accuracy"].mean())
-
-
-def _measure(side: str, folder: Path) -> dict[str, float]:
-    command = [sys.executable, "-m", "benchmarks.evaluation", side, str(folder)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return dict(json.loads(output.splitlines()[-1]))
-
-
-def run() -> list[Result]:
-    folder = real_data() / "physionet"
-    _tiny_fit()
-    ours, peer = _measure("ours", folder), _measure("peer", folder)
-    work = "leave-subject-out evaluation from files to scores"
-    rows = {"seconds": work, "with_start": "the same, with start-up"}
-    name = "braindecode's EEGClassifier in a loop"
+        runs = find_runs(f"{scratch}/runs")
+        our_accuracy = np.mean([run.subject_scores()["accuracy"].mean() for run in runs])
+        job = {
+            "folder": str(folder),
+            "band": BAND,
+            "sfreq": SFREQ,
+            "seconds": SECONDS,
+            "cores": cores,
+            "epochs": epochs,
+            "lr": lr,
+            "folds": runs[0].scores.groupby("fold")["subject"].agg(list).tolist(),
+            "networks": {
+                name: {"options": options, "channels_last": _prefers_channels_last(name, options)}
+                for name, options in networks.items()
+            },
+        }
+        (file := Path(scratch, "job.json")).write_text(json.dumps(job))
+        command = [sys.executable, "-W", "ignore", "-m", "benchmarks.braindecode_peer", str(file)]
+        start = time.perf_counter()
+        printed = subprocess.check_output(command, env=threads_environment(1), text=True)
+        theirs = time.perf_counter() - start
+    their_accuracy = np.mean(json.loads(printed.splitlines()[-1]))
     return [
-        *(
-            Result(
-                label,
-                name,
-                peer[key] / ours[key],
-                floor=5,
-                goal=10,
-                detail=f"{ours[key]:.1f} s and {peer[key]:.0f} s",
-            )
-            for key, label in rows.items()
+        Result(
+            f"{work}, from files to scores, with start-up",
+            PEER,
+            theirs / ours,
+            floor=targets[0],
+            goal=targets[1],
+            detail=f"{ours:.1f} s and {theirs:.0f} s",
         ),
         Result(
-            "accuracy lost in that evaluation",
-            name,
-            100 * (peer["accuracy"] - ours["accuracy"]),
+            "accuracy lost in it",
+            PEER,
+            float(100 * (their_accuracy - our_accuracy)),
             unit="points",
             floor=2,
             lower_is_better=True,
-            detail=f"{ours['accuracy']:.1%} and {peer['accuracy']:.1%}",
+            detail=f"{our_accuracy:.1%} and {their_accuracy:.1%}",
         ),
     ]
 
 
-if __name__ == "__main__":
-    quiet_libraries()
-    marks = [time.perf_counter()]
-    evaluate = {"ours": _ours, "peer": _peer}[sys.argv[1]]
-    accuracy = evaluate(Path(sys.argv[2]), lambda: marks.append(time.perf_counter()))
-    with_start, seconds = (time.perf_counter() - mark for mark in marks)
-    print(json.dumps({"accuracy": accuracy, "seconds": seconds, "with_start": with_start}))
+def run() -> list[Result]:
+    torch.set_num_threads(1)
+    eegnet = {"EEGNet": {"kernel_length": 40, "batch_norm_momentum": 0.1}}
+    sweep = ["-m", "model=braindecode", f"model.name={','.join(SWEPT)}", "protocol.folds=4"]
+    return [
+        *_compare("leave-subject-out with EEGNet", ["model=eegnet_fast"], eegnet, 8, 3e-3, (5, 10)),
+        *_compare(
+            f"a sweep of {', '.join(SWEPT)}", sweep, {n: {} for n in SWEPT}, 10, 1e-3, (4, 8)
+        ),
+    ]

@@ -2,10 +2,13 @@
 
 import math
 import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 
 class UnavailableError(Exception):
@@ -38,6 +41,35 @@ def best_times(*works: Callable[[], object], repeats: int = 5) -> list[float]:
             work()
             best[index] = min(best[index], time.perf_counter() - start)
     return best
+
+
+def stepper(network: Any, x: Any, y: Any) -> Callable[[], None]:
+    """Return a training step with cross-entropy and fused AdamW, already taken once."""
+    import torch
+
+    optimizer = torch.optim.AdamW(network.train().parameters(), fused=True)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(network(x), y).backward()
+        optimizer.step()
+
+    step()
+    return step
+
+
+def threads_environment(threads: int) -> dict[str, str]:
+    names = ("OMP", "MKL", "OPENBLAS", "NUMBA")
+    return os.environ | {f"{name}_NUM_THREADS": str(threads) for name in names}
+
+
+def train(*overrides: str, threads: int = 1) -> float:
+    """Return the seconds that ``bistable-dl train`` takes as a process. W&B stays offline."""
+    command = [sys.executable, "-m", "bistable_dl", "train", *overrides]
+    environment = threads_environment(threads) | {"WANDB_MODE": "offline"}
+    start = time.perf_counter()
+    subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
 
 
 def real_data() -> Path:

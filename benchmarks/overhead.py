@@ -21,13 +21,12 @@ from torch import Tensor, nn
 
 from benchmarks.harness import Result, best_times
 from bistable_dl import Trials
+from bistable_dl.cli import COMMANDS
 from bistable_dl.models.catalogue import build_network
 from bistable_dl.optim import fit_restarts
 from bistable_dl.training import LM, AdamW, TrainerSettings, fit_network, make_decoder
 from bistable_dl.training.lightning.batches import Batches
 from bistable_dl.training.lightning.isolation import torch_threads
-
-COMMANDS = ("train", "inspect", "report", "audit", "predict", "analyze", "monitor", "simulate")
 
 
 def _bare_adamw(build: Callable[[], Any], x: Tensor, y: Tensor, recipe: AdamW) -> None:

@@ -4,30 +4,21 @@ Both time the whole ``bistable-dl train`` command, from process start to exit, o
 Necker study with its trials already cached.
 
 Workers: ``rms_mlp`` through 12 leave-subject-out folds, with one single-threaded worker and with
-two. The restarts are set so that one worker takes a few minutes, since each worker first spends
-about 10 s on imports.
+two. The restarts are set so that one worker takes about two minutes.
 
 Recognition: a sweep of 84 configurations (``lda``, 84 seeds) with 12 folds each, 1,008 folds in
 all, run again after it has finished.
 """
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
+from functools import partial
 
-from benchmarks.harness import Result
+from benchmarks.harness import Result, train
 
 RESTARTS = 20
 
 
-def _train(*overrides: str, threads: int = 1) -> float:
-    limits = {f"{name}_NUM_THREADS": str(threads) for name in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
-    command = [sys.executable, "-m", "bistable_dl", "train", "logger=none", *overrides]
-    start = time.perf_counter()
-    subprocess.run(command, env=os.environ | limits, check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - start
+_train = partial(train, "logger=none")
 
 
 def run() -> list[Result]:
