@@ -151,8 +151,8 @@ def _one_core(quick: Peer, thorough: Peer) -> list[Result]:
             f"{PEER} on whitened inputs",
             seconds / short,
             floor=8,
-            detail=f"{error:.3f} after {needed} steps in {1e3 * short / RESTARTS:.0f} ms a restart, "
-            f"and after {theirs + 1} in {1e3 * seconds / RESTARTS:.0f} ms",
+            detail=f"{error:.3f} after {needed} steps in {1e3 * short / RESTARTS:.0f} ms, "
+            f"and after {theirs + 1} in {1e3 * seconds / RESTARTS:.0f} ms, for each restart",
         ),
         _share(quick.x, rate),
     ]

@@ -18,6 +18,7 @@ COMMANDS = {
     "monitor": "follow alertness live, from Lab Streaming Layer or a file",
     "simulate": "write a simulated study as BIDS, or Necker cube stimuli",
     "cache": "show the size of the cache of prepared trials, or prune it",
+    "doctor": "check this machine: versions, GPUs, file locks, Slurm and W&B",
 }
 
 
