@@ -192,3 +192,15 @@ def test_inner_folds_keep_subjects_whole(table):
 def test_a_protocol_that_cannot_apply_says_what_to_change(protocol, table, words):
     with pytest.raises(InputError, match=words):
         protocol.split(table)
+
+
+@given(designs, st.integers(1, 2))
+def test_a_gap_removes_exactly_the_training_trials_beside_the_test_trials(table, gap):
+    press = table["onset"].to_numpy() // 3
+    plain = WithinSubject(by="blocks", folds=4).split(table)
+    gapped = {tuple(f.test): f for f in WithinSubject(by="blocks", folds=4, gap=gap).split(table)}
+    for fold in plain:
+        recordings = table["recording"].to_numpy()
+        same = recordings[fold.labelled, None] == recordings[fold.test]
+        near = (same & (abs(press[fold.labelled, None] - press[fold.test]) <= gap)).any(axis=1)
+        assert gapped[tuple(fold.test)].labelled.tolist() == fold.labelled[~near].tolist()
