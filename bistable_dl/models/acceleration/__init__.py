@@ -1,0 +1,1 @@
+"""``accelerate``: the same network, computed in a cheaper order."""
