@@ -25,6 +25,7 @@ from bistable_dl.errors import listing, suggestion
 
 _SPEC = re.compile(r"(?P<place>.+\.py|[^\W\d][\w.]*):(?P<name>[^\W\d][\w.]*)")
 _pins: ContextVar[dict[str, Any] | None] = ContextVar("pins", default=None)
+_made: ContextVar[dict[str, Code] | None] = ContextVar("made", default=None)
 _supplied: ContextVar[tuple[Code, ...]] = ContextVar("supplied", default=())
 
 
@@ -40,11 +41,13 @@ def pinned(pins: dict[str, Any] | None = None) -> Iterator[dict[str, Any]]:
     Yields what has been read, as plain values. Given those, another process reads no file.
     """
     pins = {} if pins is None else pins
-    token = _pins.set(pins)
+    made = _made.get() if pins is _pins.get() else {}
+    tokens = _pins.set(pins), _made.set(made)
     try:
         yield pins
     finally:
-        _pins.reset(token)
+        _pins.reset(tokens[0])
+        _made.reset(tokens[1])
 
 
 @contextmanager
@@ -96,9 +99,10 @@ class Code:
                     f"{value!r} names no code. Write FILE.py:Name or package.module:Name, such as "
                     "my_net.py:MyNet."
                 )
-            if snapshot := _snapshot(parts["place"]):
-                return _Source(value, snapshot, snapshot.entry, parts["name"])
-            return _Library(parts["place"], parts["name"])
+            made = {} if (known := _made.get()) is None else known
+            if value not in made and (snapshot := _snapshot(parts["place"])):
+                made[value] = _Source(value, snapshot, snapshot.entry, parts["name"])
+            return made.setdefault(value, _Library(parts["place"], parts["name"]))
         if inspect.isclass(value) or inspect.isroutine(value):
             module, name = value.__module__, value.__qualname__
             with suppress(KeyError, AttributeError):
@@ -156,10 +160,44 @@ class Code:
     def bind(self, options: Mapping[str, Any] | None = None, /, **offered: Any) -> Any:
         """As ``call``, but a function is only given its keywords, to be called later."""
         target = self.load()
-        if inspect.isclass(target) or not _is_factory(target):
+        if not self.is_function:
             return self.call(options, **offered)
         arguments = self.arguments(options, offered, complete=False)
         return partial(target, **arguments) if arguments else target
+
+    @property
+    def is_function(self) -> bool:
+        return _is_factory(self.load()) and not inspect.isclass(self.load())
+
+    def beside(self, name: str) -> Any:
+        """Return what ``name`` stands for in this code's module, or in a local one it imports."""
+        made = self.load()
+        made = made.func if isinstance(made, partial) else made
+        module = str(getattr(made, "__module__", ""))
+        package = f"{module.partition('.')[0]}." if origin(module) else None
+        others = [x for key, x in list(sys.modules.items()) if package and key.startswith(package)]
+        for each in (sys.modules.get(module), *others):
+            if hasattr(each, name):
+                return getattr(each, name)
+        raise CodeError(f"It needs {name}, which is not in the same file as {self}.")
+
+    def parameters(self) -> tuple[dict[str, bool], bool]:
+        """Return each keyword with whether it is required, and whether any other is taken too."""
+        target = self.load()
+        # nn.Module's own signature says *args and **kwargs, and it refuses both.
+        bare = getattr(target.__init__, "__module__", None) == "torch.nn.modules.module"
+        if bare or not _is_factory(target):
+            return {}, False
+        try:
+            parameters = list(inspect.signature(target).parameters.values())
+        except (TypeError, ValueError):
+            return {}, True
+        named = {
+            each.name: each.default is each.empty
+            for each in parameters
+            if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+        }
+        return named, any(each.kind is each.VAR_KEYWORD for each in parameters)
 
     def arguments(
         self, options: Mapping[str, Any] | None, offered: Mapping[str, Any], complete: bool = True
@@ -167,8 +205,8 @@ class Code:
         """Return the keywords of a call, refusing unknown ones and, if ``complete``, a lack."""
         if not isinstance(options, Mapping | None):
             raise CodeError(f"The options of {self} must be a mapping, such as {{width:32}}.")
-        options = copy.deepcopy(dict(options or {}))
-        named, is_open = _parameters(self.load())
+        options = {key: copy.deepcopy(value) for key, value in (options or {}).items()}
+        named, is_open = self.parameters()
         for key in options:
             if key not in named and not is_open:
                 raise CodeError(
@@ -304,22 +342,6 @@ def _attribute(holder: Any, path: str) -> Any:
 
 def _is_factory(target: Any) -> bool:
     return inspect.isclass(target) or inspect.isroutine(target) or isinstance(target, partial)
-
-
-def _parameters(target: Any) -> tuple[dict[str, bool], bool]:
-    """Return each keyword with whether it is required, and whether any other is taken too."""
-    try:
-        parameters = list(inspect.signature(target).parameters.values())
-    except (TypeError, ValueError):
-        return {}, True
-    if getattr(target.__init__, "__module__", None) == "torch.nn.modules.module":
-        return {}, False  # its signature says *args and **kwargs, and it refuses both
-    named = {
-        each.name: each.default is each.empty
-        for each in parameters
-        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
-    }
-    return named, any(each.kind is each.VAR_KEYWORD for each in parameters)
 
 
 def codes_in(value: Any, key: str = "") -> Iterator[tuple[str, Code]]:

@@ -95,6 +95,8 @@ def snapshot_module(name: str) -> Snapshot | None:
     if name.startswith("datamodules."):  # a checkout's folder, to which users add their own
         file = Path(__file__).parents[2].joinpath(*name.split(".")).with_suffix(".py")
         return snapshot_file(file) if file.is_file() and not is_installed(str(file)) else None
+    if is_library_name(name):
+        return None
     scan = _Scan([])
     scan.follow(name)
     return scan.finish(name) if name in scan.files else None

@@ -15,7 +15,7 @@ def say(text: str = "", style: str | None = None) -> None:
     console.print(text, style=style, soft_wrap=True)
 
 
-def progress_display() -> columns.Progress:
+def progress_display(*extra: columns.ProgressColumn) -> columns.Progress:
     """Return a display for bars with time remaining; it shows nothing outside a terminal."""
     return columns.Progress(
         columns.TextColumn("{task.description}", markup=False),
@@ -24,6 +24,7 @@ def progress_display() -> columns.Progress:
         columns.TimeElapsedColumn(),
         columns.TextColumn("left"),
         columns.TimeRemainingColumn(),
+        *extra,
         console=console,
         transient=True,
         refresh_per_second=4,

@@ -25,6 +25,7 @@ examples:
   bistable-dl predict decoder.bdl rest.fif --step 0.5      slide along, without events
   bistable-dl predict decoder.bdl new/ 'data.classes={left:11,right:12}'   other event codes
   bistable-dl predict decoder.bdl new/ data.stimulus=cue   events that carry no label
+  bistable-dl predict decoder.bdl new/ --model my_net.py:MyNet   your own network
 """
 
 
@@ -48,6 +49,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--step", type=float, metavar="SECONDS", help="ignore events; predict this often"
     )
+    parser.add_argument(
+        "--model",
+        metavar="FILE.py:Name",
+        help="your own model, if the decoder was trained with one",
+    )
+    parser.add_argument(
+        "--data", metavar="FILE.py:Name", help="your own Study, if it cut the training trials"
+    )
     return parser
 
 
@@ -67,7 +76,8 @@ def main(argv: list[str]) -> int:
     from bistable_dl._cache.csvfile import write_csv
     from bistable_dl.training.export.saving import load_decoder
 
-    decoder = load_decoder(options.decoder).reading(**_data_keys(overrides))
+    decoder = load_decoder(options.decoder, options.model, options.data)
+    decoder = decoder.reading(**_data_keys(overrides))
     say(f"Decoder: {decoder}")
     recordings = _recordings(decoder, paths, out)
     tables, failures = _predict_all(decoder, recordings, options.step)

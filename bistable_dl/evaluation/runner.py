@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import errno
 import re
 import time
-import traceback
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -15,77 +14,30 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bistable_dl._cache.hashing import digest, plain
+from bistable_dl._code import Code, blaming, codes_in
 from bistable_dl.errors import InputError
-from bistable_dl.evaluation.fitting import run_fold
+from bistable_dl.evaluation import outdated
+from bistable_dl.evaluation.exposure import exposure, exposure_notes
+from bistable_dl.evaluation.fold_work import Failure as Failure
+from bistable_dl.evaluation.fold_work import FoldWork, lacks_weights
+from bistable_dl.evaluation.fold_work import is_disk_full as is_disk_full
+from bistable_dl.evaluation.own_code import keep_code, own_codes
+from bistable_dl.evaluation.permutation import run_permutations
 from bistable_dl.evaluation.protocols.base import Fold, Protocol
-from bistable_dl.evaluation.record import describe, trials_identity
+from bistable_dl.evaluation.record import describe, trials_identity, with_leaks
 from bistable_dl.evaluation.workers import WorkerDiedError, Workers
 from bistable_dl.results.run import Run, open_run
 from bistable_dl.results.store import Store
 from bistable_dl.training.decoder import Decoder
-from bistable_dl.trials import Progress, Trials
+from bistable_dl.training.presets.sections import LISTS, PARTS
+from bistable_dl.trials import Trials
 
 if TYPE_CHECKING:
+    from bistable_dl.results.tracking.base import Logger
     from bistable_dl.studies import Study
 
 StageProgress = Callable[[str, int, int], None]
-"""Called with a stage ("recordings", "folds" or "fit"), done and total."""
-
-
-@dataclass(frozen=True)
-class Failure:
-    """Why a fold, or with ``fold=None`` a whole configuration, has no result."""
-
-    fold: int | None
-    error: str
-    is_mistake: bool = False
-    traceback: str = ""
-
-    @classmethod
-    def of(cls, error: Exception, fold: int | None = None) -> Failure:
-        mistake = isinstance(error, InputError)
-        text = str(error) if mistake else f"{type(error).__name__}: {error}"
-        return cls(fold, text, mistake, "".join(traceback.format_exception(error)))
-
-
-def is_disk_full(error: BaseException) -> bool:
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
-
-
-@dataclass(frozen=True)
-class _FoldWork:
-    """All that a worker needs to fit any fold of one configuration."""
-
-    trials: Trials
-    decoder: Decoder
-    always_validate: bool
-    seed: int
-    store: Store
-    progress: Progress | None
-    wait: bool = False
-
-    def __call__(self, fold: Fold) -> Failure | str:
-        with self.store.locked(str(fold.index), self.wait) as ours:
-            if not ours:
-                return "busy"
-            if self.store.has(fold.index):
-                return "found"
-            try:
-                result = run_fold(
-                    self.trials,
-                    self.decoder,
-                    fold,
-                    self.seed,
-                    always_validate=self.always_validate,
-                    checkpoints=self.store.checkpoints(fold.index),
-                    progress=self.progress,
-                )
-                self.store.save(result)
-            except Exception as error:
-                if is_disk_full(error):
-                    raise  # the other folds could not be stored either
-                return Failure.of(error, fold.index)
-            return "fitted"
+"""Called with a stage ("recordings", "folds", "fit" or "permutations"), done and total."""
 
 
 @dataclass(frozen=True)
@@ -98,8 +50,30 @@ class Outcome:
 
 
 def _id(part: object) -> str:
+    if isinstance(code := getattr(part, "code", None), Code):
+        return code.name
     words = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
     return re.sub(words, "_", type(part).__name__).lower()
+
+
+def _section(part: object) -> dict[str, Any]:
+    return {"id": _id(part), **plain(part)}
+
+
+def _sections(decoder: Decoder) -> dict[str, Any]:
+    """Describe a decoder that was made in a script as the command line's groups would."""
+    sections = {"optimizer": {"id": "none"}, "trainer": {}, "model": _section(decoder)}
+    for group in PARTS:
+        if not (part := getattr(decoder, group, None)):
+            continue
+        if group in LISTS and isinstance(steps := getattr(part, "steps", part), list | tuple):
+            sections[group] = {_id(step): plain(step) for step in steps}
+        elif dataclasses.is_dataclass(part):
+            sections[group] = plain(part)
+        else:
+            continue
+        del sections["model"][group]
+    return sections
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -113,18 +87,25 @@ class Evaluation:
     seed: int = 0
     cache: Path | None = None
     config: Mapping[str, Any] | None = None
+    keep_weights: bool = False
+
+    @property
+    def study(self) -> Study | None:
+        return None if isinstance(self.data, Trials) else self.data
+
+    @property
+    def names_code(self) -> bool:
+        """Whether the decoder or the protocol runs code that is not ours."""
+        return any(codes_in([self.decoder, self.protocol]))
 
     @cached_property
     def settings(self) -> Mapping[str, Any]:
         if self.config is not None:
             return self.config
         data = {} if isinstance(self.data, Trials) else plain(self.data)
-        model = plain(self.decoder)
         return {
             "data": {"id": _id(self.data), **data},
-            "optimizer": model.pop("optimizer", None) or {"id": "none"},
-            "trainer": model.pop("trainer", None) or {},
-            "model": {"id": _id(self.decoder), **model},
+            **_sections(self.decoder),
             "protocol": {"id": _id(self.protocol), **plain(self.protocol)},
             "search": {"id": "none"},
             "seed": self.seed,
@@ -137,13 +118,16 @@ class Evaluation:
     @cached_property
     def _identity(self) -> dict[str, Any]:
         data = self.data
+        own = own_codes(model=self.decoder, protocol=self.protocol)
+        protocol = [code.identity() for key, code in own.items() if key.startswith("protocol")]
         return {
+            **({"code": [code.identity() for code in own.values()]} if own else {}),
             "ids": self._ids,
             "data": trials_identity(data)
             if isinstance(data, Trials)
             else data.identity(self.cache),
             "model": self.decoder.identity(),
-            "protocol": [self._ids["protocol"], self.protocol.identity()],
+            "protocol": [self._ids["protocol"], self.protocol.identity(), *protocol],
         }
 
     @cached_property
@@ -154,7 +138,30 @@ class Evaluation:
     def load(self, progress: StageProgress | None = None) -> Trials:
         if isinstance(self.data, Trials):
             return self.data
-        return self.data.load(self.cache, progress and partial(progress, "recordings"))
+        with blaming(f"data={self._ids['data']}"):
+            return self.data.load(self.cache, progress and partial(progress, "recordings"))
+
+    def check(self, progress: StageProgress | None = None) -> tuple[Trials, list[Fold], list[str]]:
+        """Try the decoder and the protocol on the trials. Returns those, the folds and notes."""
+        trials = self.load(progress)
+        with blaming(f"model={self._ids['model']}"):
+            self.decoder.check(trials)
+        with blaming(f"protocol={self._ids['protocol']}"):
+            return trials, *self.protocol.plan(trials.table, self.seed)
+
+    def review(self, progress: StageProgress | None = None, *, dry_run: bool = False) -> list[str]:
+        """Set aside results that were fitted on misread trials; return how this folder's were."""
+        if isinstance(self.data, Trials) or self.data.generated:
+            return []
+        data, inputs = self.settings["data"], self._identity["data"]["inputs"]
+        load = partial(self.load, progress)
+        return outdated.review(self.store.path, data, inputs, load, dry_run=dry_run)
+
+    def finished_run(self) -> Run | None:
+        """Return the run if no fold is left to fit."""
+        run = self.store.finished_run()
+        folds = range(run.record["n_folds"] if run else 0)
+        return None if any(lacks_weights(self.store, n, self.keep_weights) for n in folds) else run
 
     def wanted(self, n_folds: int) -> list[int]:
         """Return the folds that this configuration asks for."""
@@ -173,30 +180,70 @@ class Evaluation:
             return int(open_run(self.store.path).record["n_folds"])
         return len(self.protocol.split(self.load(progress).table, self.seed))
 
-    def run(self, workers: Workers, progress: StageProgress | None = None) -> Outcome:
-        """Fit the folds that are missing. A fold that fails is recorded, and the rest go on."""
-        if run := self.store.finished_run():
+    def run(
+        self, workers: Workers, progress: StageProgress | None = None, live: bool = False
+    ) -> Outcome:
+        """Fit the folds that are missing. A fold that fails is recorded, and the rest go on.
+
+        With ``live``, each fit notes its metrics in the results folder as it goes.
+        """
+        self.review(progress)
+        if run := self.finished_run():
             self.wanted(run.record["n_folds"])
-            return Outcome(run)
-        trials = self.load(progress)
-        self.decoder.check(trials)
-        folds, notes = self.protocol.plan(trials.table, self.seed)
+            if "leaks" not in run.record:  # an earlier release's
+                trials = self.load(progress)
+                folds = self.protocol.split(trials.table, self.seed)
+                run = with_leaks(run, self.store, trials, folds)
+            outcome = Outcome(run)
+        else:
+            outcome = self._complete(workers, progress, live)
+        run_permutations(
+            outcome.run,
+            lambda: self.decoder.prepare(self.load(progress), self.cache),
+            self.decoder,
+            self.protocol,
+            workers,
+            progress and partial(progress, "permutations"),
+        )
+        return outcome
+
+    def _complete(self, workers: Workers, progress: StageProgress | None, live: bool) -> Outcome:
+        trials, folds, notes = self.check(progress)
         wanted = self.wanted(len(folds))
         trials = self.decoder.prepare(trials, self.cache)
+        notes += exposure_notes(self.decoder, folds, trials)
+        notes = [*outdated.notes(self.store.path), *notes]
         record = {
             "name": self.store.path.name,
             **self._ids,
             "seed": self.seed,
+            "reading": outdated.READING,
             "setup_digest": digest(self._identity),
             "protocol_digest": digest(self._identity["protocol"]),
             **describe(trials, folds, notes, self._identity["data"]["inputs"]),
+            **exposure(self.decoder, self.data, trials, folds, self.cache),
         }
+        if codes := own_codes(data=self.study, model=self.decoder, protocol=self.protocol):
+            record["code"] = keep_code(codes, self.store.path / "code")
         protocol = {**self.settings["protocol"], "fold": None}  # the folder holds every fold
         self.store.begin({**self.settings, "protocol": protocol}, record, trials.table)
-        done = self.store.done()
+        done = {n for n in self.store.done() if not lacks_weights(self.store, n, self.keep_weights)}
         missing = [folds[index] for index in wanted if index not in done]
+        report = progress or (lambda stage, done, total: None)
+        work = FoldWork(
+            trials=trials,
+            study=self.study,
+            decoder=self.decoder,
+            always_validate=self.protocol.always_validate,
+            seed=self.seed,
+            store=self.store,
+            config=self.settings,
+            progress=partial(report, "fit") if workers.count == 1 else None,
+            live=live,
+            keep_weights=self.keep_weights,
+        )
         try:
-            fitted, failures = self._fit(trials, missing, workers, progress)
+            fitted, failures = self._fit(work, missing, workers, report)
         except BaseException:
             with suppress(OSError):
                 self.store.assemble()
@@ -204,21 +251,12 @@ class Evaluation:
         return Outcome(self.store.assemble(), fitted, failures)
 
     def _fit(
-        self, trials: Trials, folds: list[Fold], workers: Workers, progress: StageProgress | None
+        self, work: FoldWork, folds: list[Fold], workers: Workers, report: StageProgress
     ) -> tuple[int, list[Failure]]:
         if not folds:
             return 0, []
-        report = progress or (lambda stage, done, total: None)
         total, finished, fitted, failures = len(folds), 0, 0, []
         report("folds", 0, total)
-        work = _FoldWork(
-            trials,
-            self.decoder,
-            self.protocol.always_validate,
-            self.seed,
-            self.store,
-            partial(report, "fit") if workers.count == 1 else None,
-        )
         next_tables = 0.0
         # Folds that another process is fitting are passed over at first, then waited for.
         for wait in (False, True):
@@ -251,11 +289,43 @@ def evaluate(
     seed: int = 0,
     workers: int = 1,
     cache: Path | str | None = None,
+    keep_weights: bool = False,
+    logger: Logger | Sequence[Logger] | None = None,
 ) -> Run:
     """Evaluate into a results folder below ``out``, skipping the folds that are already there.
 
     If a fold fails, the others still run, and then ``RuntimeError`` names the cause.
+
+    Parameters
+    ----------
+    data
+        A study, or its trials.
+    decoder
+        As from ``make_decoder``. A user's code in it is hashed and copied into the folder.
+    protocol
+        Makes the folds.
+    out
+        The folder that holds results folders.
+    seed
+        Seeds the splits and the fits.
+    workers
+        Local processes that fit folds.
+    cache
+        Folder for preprocessed trials. Default: ``$BISTABLE_CACHE``, else ``~/.cache/bistable-dl``.
+    keep_weights
+        Keep each fold's decoder in the folder's ``weights/``, for ``load_decoder``.
+    logger
+        A logger, such as ``results.WandB()``, or several. They get each fit's metrics as it goes.
+
+    Returns
+    -------
+    Run
+        The results folder, opened.
     """
+    from bistable_dl.results.tracking.relay import Tracking
+
+    if not isinstance(decoder, Decoder):
+        raise InputError("evaluate takes a Decoder. Wrap your model: make_decoder(MyNet).")
     evaluation = Evaluation(
         data=data,
         decoder=decoder,
@@ -263,9 +333,13 @@ def evaluate(
         out=Path(out),
         seed=seed,
         cache=None if cache is None else Path(cache),
+        keep_weights=keep_weights,
     )
-    with Workers(workers) as pool:
-        outcome = evaluation.run(pool)
+    loggers = list(logger) if isinstance(logger, Sequence) else [logger] if logger else []
+    with Workers(workers) as pool, Tracking(loggers, evaluation.store) as tracking:
+        outcome = evaluation.run(pool, live=bool(loggers))
+    for message in tracking.messages:
+        warnings.warn(message, stacklevel=2)
     if outcome.failures:
         first = outcome.failures[0]
         raise (InputError if first.is_mistake else RuntimeError)(

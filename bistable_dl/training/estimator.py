@@ -13,6 +13,7 @@ from sklearn.model_selection import GroupShuffleSplit, StratifiedShuffleSplit
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
+from bistable_dl._code import codes_in, supplying
 from bistable_dl.errors import InputError, check_number
 from bistable_dl.training.decoder import Decoder, FitContext
 from bistable_dl.training.presets import make_decoder
@@ -27,7 +28,8 @@ class DecoderClassifier(ClassifierMixin, BaseEstimator):
     Parameters
     ----------
     model
-        A name that ``model=`` takes on the command line, or a ``Decoder``.
+        What ``make_decoder`` takes (a preset, ``"FILE.py:Name"``, your own class), or a
+        ``Decoder``.
     optimizer
         A name that ``optimizer=`` takes, or its settings. Default: the model's own.
     sfreq, ch_names, ch_types, tmin
@@ -50,7 +52,7 @@ class DecoderClassifier(ClassifierMixin, BaseEstimator):
 
     def __init__(
         self,
-        model: str | Decoder = "rms_mlp",
+        model: Any = "rms_mlp",
         optimizer: Any = None,
         *,
         sfreq: float | None = None,
@@ -95,7 +97,8 @@ class DecoderClassifier(ClassifierMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "fitted_" in state:
             kind, parts, history, details = state["fitted_"]
-            fitted = kind.from_state(*parts)
+            with supplying(*state.get("_codes", ())):
+                fitted = kind.from_state(*parts)
             fitted.history, fitted.details = history, details
             state = state | {"fitted_": fitted}
         super().__setstate__(state)
@@ -119,7 +122,7 @@ class DecoderClassifier(ClassifierMixin, BaseEstimator):
         train, held_out = self._split(trials) if decoder.needs_validation else (trials, None)
         self.fitted_ = decoder.fit(train, held_out, FitContext(seed=int(self.random_state)))
         self.classes_, self.info_, self.tmin_ = classes, trials.info, trials.tmin
-        self._class_names = names
+        self._class_names, self._codes = names, [code for _, code in codes_in(decoder)]
         return self
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:

@@ -10,6 +10,7 @@ from bistable_dl.cli.config.composition import composing, plan_sweep
 from bistable_dl.cli.config.objects import build, build_decoder, build_evaluation, compose
 from bistable_dl.presets import conf_folder
 from bistable_dl.results.run import find_runs
+from bistable_dl.training.presets.sections import PARTS
 from tests.evaluation.probe import fits
 
 PRESETS = [
@@ -22,8 +23,9 @@ PRESETS = [
 def test_every_preset_composes(preset):
     group, name = preset.split("=")
     with composing() as composer:
-        jobs = plan_sweep(composer, [preset], False).jobs
-        configs = [composer.config(job) for job in (jobs[0], jobs[-1])]
+        network = ["model=eegnet_fast"] * (group in PARTS)
+        jobs = plan_sweep(composer, [*network, preset], False).jobs
+        configs = [config for config, _ in composer.configs([jobs[0], jobs[-1]])]
     for config in configs:
         assert group not in config or config[group].get("id", name) == name
     if group == "experiment":
@@ -42,7 +44,7 @@ def test_the_closing_table_has_each_subject_the_mean_chance_and_the_folder(cli, 
         line = next(line for line in printed.splitlines() if line.startswith(row.subject))
         assert line.split()[1:3] == ["24", f"{100 * row.accuracy:.1f}"]
     assert f"Mean accuracy: {100 * run.scores['accuracy'].mean():.1f} % (95 % interval" in printed
-    assert "Chance threshold for 144 trials: 56.9 %" in printed and str(run.path) in printed
+    assert "corrected t-test over 6 subjects" in printed and str(run.path) in printed
     assert (run.path / "report.html").is_file() and "SIMULATED" not in printed
 
 

@@ -31,7 +31,7 @@ def test_the_tables_have_the_documented_columns(tmp_path):
     assert (predictions["trial_fold"] == 7).all()
     assert " ".join(scores) == (
         "fold subject n accuracy balanced_accuracy roc_auc sensitivity specificity "
-        "chance_threshold fit_seconds"
+        "chance_threshold fit_seconds device"
     )
     hits = (predictions["label"] == predictions["predicted"]).groupby(predictions["subject"]).mean()
     assert scores["accuracy"].tolist() == hits.tolist() and hits.min() > 0.9
@@ -81,7 +81,9 @@ def test_a_failing_fold_is_recorded_and_only_it_is_retried(tmp_path, probe):
         evaluate(TRIALS, probe, LeaveSubjectOut(), tmp_path / "out")
     (run,) = find_runs(tmp_path / "out")
     assert not run.complete and set(run.scores["subject"]) == {"s1", "s3", "s4"}
-    assert run.record["failures"] == [{"fold": 1, "error": "ZeroDivisionError: planted fault"}]
+    (failure,) = run.record["failures"]
+    assert failure["fold"] == 1 and failure["error"].startswith("ZeroDivisionError: planted fault")
+    assert "probe.py" in failure["error"] and "fitting.py" not in failure["error"]
     fault.unlink()
     run = evaluate(TRIALS, probe, LeaveSubjectOut(), tmp_path / "out")
     assert run.complete and not run.record["failures"] and len(fits(probe.diary)) == 5

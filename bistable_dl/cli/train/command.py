@@ -7,13 +7,15 @@ from bistable_dl.presets import conf_folder
 
 _EXAMPLES = """\
 other keys:
-  seed=0  out=runs  cache=FOLDER  workers=1  export=FILE  dry_run=false
-  GROUP.KEY=VALUE sets any value that --cfg shows.
+  seed=0  out=runs  cache=FOLDER  workers=1  export=FILE  keep_weights=false  dry_run=false
+  GROUP.KEY=VALUE sets any value that --cfg shows, and +trainer.KEY any of Lightning's Trainer.
+  FILE.py:Name stands wherever a preset's name can; its arguments go in GROUP.options.
 
 examples:
   bistable-dl train                                  a simulated study, rms_mlp
   bistable-dl train data=recordings data.path=/study 'data.classes={left:T1,right:T2}' \\
       data.tmin=0 data.tmax=3 model=eegnet_fast      your own recordings
+  bistable-dl train -m model=eegnet_fast,my_net.py:MyNet   your own network beside ours
   bistable-dl train -m model=rms_mlp,lda seed=0,1,2 workers=4
   bistable-dl train -m model=rms_mlp,lda hydra/launcher=slurm_cpu
 """
@@ -51,25 +53,31 @@ def main(argv: list[str]) -> int:
 
     from bistable_dl._cache.hashing import digest
     from bistable_dl.cli.config.composition import composing, plan_sweep
+    from bistable_dl.cli.train.agent import from_agent
+    from bistable_dl.training.presets.keys import with_defaults
 
-    overrides = arguments.overrides + ["dry_run=true"] * arguments.dry_run
+    overrides = from_agent(arguments.overrides) + ["dry_run=true"] * arguments.dry_run
     with composing(arguments.config_dir) as composer:
         sweep = plan_sweep(composer, overrides, arguments.multirun)
-        configs = [composer.config(job) for job in sweep.jobs]
+        configs, applied = zip(*composer.configs(sweep.jobs), strict=True)
         if arguments.cfg == "hydra":
             print(OmegaConf.to_yaml(composer.hydra_settings(sweep.jobs[0]).hydra), end="")
             return 0
         if arguments.cfg:
-            print(yaml.safe_dump_all(configs, sort_keys=False), end="")
+            print(yaml.safe_dump_all(map(with_defaults, configs), sort_keys=False), end="")
             return 0
 
         from bistable_dl.cli.train.job import Job
         from bistable_dl.cli.train.sweep import run_sweep
 
-        labels = [sweep.label(job) for job in sweep.jobs]
+        labels = [sweep.label(job) for job in applied]
         group = None
         if len(configs) > 1:
             place = [labels, configs[0]["out"], configs[0]["data"]]
             group = f"{sweep.experiment or 'sweep'}-{digest(place)[:6]}"
-        jobs = [Job(config, label, group) for config, label in zip(configs, labels, strict=True)]
+        count = len({repr(x | {"protocol": x["protocol"] | {"fold": None}}) for x in configs})
+        jobs = [
+            Job(config, label, group, count, composer.pins)
+            for config, label in zip(configs, labels, strict=True)
+        ]
         return run_sweep(composer, sweep, jobs)

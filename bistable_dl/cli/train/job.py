@@ -1,41 +1,57 @@
-"""One configuration from start to end: its folds, its saved decoder, its page and its W&B run."""
+"""One configuration from start to end: its folds, its saved decoder, its page and its loggers."""
 
 from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from bistable_dl._cache.atomic import atomic_path, write_text
-from bistable_dl._cache.hashing import digest, plain
+from bistable_dl._cache.atomic import atomic_path
+from bistable_dl._code import pinned
 from bistable_dl.cli.config.composition import Config
-from bistable_dl.cli.config.objects import build, build_study
-from bistable_dl.cli.console import progress_display
+from bistable_dl.cli.config.objects import build_evaluation, build_loggers
+from bistable_dl.cli.console import console, say
+from bistable_dl.cli.train.progress import stage_bars
 from bistable_dl.errors import InputError
+from bistable_dl.evaluation.exposure import adaptation_of
 from bistable_dl.evaluation.fitting import fit_all
 from bistable_dl.evaluation.runner import Evaluation, Failure, StageProgress
 from bistable_dl.evaluation.workers import Workers
 from bistable_dl.results.run import Run
+from bistable_dl.results.tracking.relay import Tracking
 from bistable_dl.training.decoder import FitContext
-
-_STAGES = {"recordings": "Preparing recordings", "folds": "Folds", "fit": "This fit"}
+from bistable_dl.training.gpus import unseen_gpu
 
 
 @dataclass
 class Job:
-    """A configuration, the overrides that set it apart in its sweep, and what came of it."""
+    """A configuration, the overrides that set it apart in its sweep, and what came of it.
+
+    ``configurations`` counts those of the whole command. ``code`` is the user's source as the
+    command first read it, so that an edit while the job waits changes nothing.
+    """
 
     config: Config
     label: str = ""
     group: str | None = None
+    configurations: int = 1
+    code: dict[str, Any] = field(default_factory=dict)
     folder: Path | None = None
     fitted: int = 0
     failures: list[Failure] = field(default_factory=list)
     messages: list[str] = field(default_factory=list)
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return the arguments that make this job again in another process."""
+        names = ("config", "label", "group", "configurations", "code")
+        return {name: getattr(self, name) for name in names}
+
+    def evaluation(self) -> Evaluation:
+        with pinned(self.code):
+            return build_evaluation(self.config)
 
 
 def export_path(config: Config) -> Path | None:
@@ -49,33 +65,23 @@ def export_path(config: Config) -> Path | None:
     return path
 
 
-@contextmanager
-def stage_bars(label: str = "") -> Iterator[StageProgress]:
-    """Show a bar for each stage as it begins."""
-    with progress_display() as display:
-        tasks = {}
-        latest: dict[str, int] = {}
-
-        def report(stage: str, done: int, total: int) -> None:
-            if stage not in tasks:
-                title = f"{_STAGES[stage]} {label if stage == 'folds' else ''}".strip()
-                tasks[stage] = display.add_task(title, total=total)
-            elif done < latest[stage]:
-                display.reset(tasks[stage])
-            latest[stage] = done
-            display.update(tasks[stage], completed=done, total=total)
-
-        yield report
-
-
 def run_job(job: Job, evaluation: Evaluation, workers: Workers) -> None:
     """Do what is missing of a configuration, and note in ``job`` how it went."""
-    run = None
+    run = tracking = None
     try:
-        with stage_bars(job.label) as progress:
-            job.folder = evaluation.store.path
-            outcome = evaluation.run(workers, progress)
+        if warning := unseen_gpu(evaluation.decoder):
+            say(f"Warning: {warning}", "bold yellow")
+        store = evaluation.store
+        job.folder = store.path
+        with pinned(job.code):
+            loggers = build_loggers(job.config)
+        tracking = Tracking(
+            loggers, store, group=job.group, label=job.label, configurations=job.configurations
+        )
+        with tracking, stage_bars(job.label, store.path / "metrics") as progress:
+            outcome = evaluation.run(workers, progress, live=bool(loggers) or console.is_terminal)
             run, job.fitted, job.failures = outcome.run, outcome.fitted, list(outcome.failures)
+            tracking.failed = bool(job.failures)
             # When a sweep's jobs share out the folds, the one that finishes last exports.
             alone = job.group is None and not job.failures
             if (path := export_path(job.config)) and (run.complete or alone):
@@ -84,8 +90,9 @@ def run_job(job: Job, evaluation: Evaluation, workers: Workers) -> None:
         if os.environ.get("BISTABLE_DEBUG"):
             raise
         job.failures.append(Failure.of(error))
+    job.messages += tracking.messages if tracking else []
     if run is not None:
-        _publish(job, evaluation, run)
+        _write_page(job, evaluation, run)
 
 
 def _export(job: Job, evaluation: Evaluation, path: Path, progress: StageProgress) -> None:
@@ -100,18 +107,21 @@ def _export(job: Job, evaluation: Evaluation, path: Path, progress: StageProgres
                 seed=evaluation.seed,
                 checkpoints=store.checkpoints("export"),
                 progress=partial(progress, "fit"),
+                study=evaluation.study,
             )
             prepared = evaluation.decoder.prepare(trials, evaluation.cache)
             fitted = fit_all(prepared, evaluation.decoder, evaluation.protocol, context)
-            save_decoder(kept, fitted, build_study(job.config), trials, job.config)
+            save_decoder(kept, fitted, evaluation.study, trials, job.config)
             shutil.rmtree(store.checkpoints("export"), ignore_errors=True)
         with atomic_path(path) as temporary:
             shutil.copyfile(kept, temporary)
     job.messages.append(f"Decoder, fitted on all trials: {path}")
+    if (adapt := adaptation_of(evaluation.decoder)) and adapt.sees != "nothing":
+        job.messages.append("It has no new subject yet, so it is saved before adaptation.")
 
 
-def _publish(job: Job, evaluation: Evaluation, run: Run) -> None:
-    """Write the page and mirror the results to W&B. Neither can cost a result."""
+def _write_page(job: Job, evaluation: Evaluation, run: Run) -> None:
+    """Write ``report.html``. This cannot cost a result."""
     store = evaluation.store
     shares_folds = job.group is not None and evaluation.protocol.fold is not None
     if shares_folds and not run.complete and not job.failures:
@@ -119,21 +129,10 @@ def _publish(job: Job, evaluation: Evaluation, run: Run) -> None:
     try:
         with store.locked("publish"):
             page = run.path / "report.html"
-            if not page.exists() or page.stat().st_mtime <= (run.path / "run.json").stat().st_mtime:
+            changed = max(file.stat().st_mtime for file in run.path.glob("*.json"))
+            if not page.exists() or page.stat().st_mtime <= changed:
                 from bistable_dl.results.report.document import write_run_report
 
                 write_run_report(run)
     except Exception as error:
         job.messages.append(f"The results are stored, but report.html was not written: {error}")
-    if (logger := build(job.config, "logger")) is None or not (run.complete or job.failures):
-        return
-    with suppress(OSError), store.locked("publish"):
-        # A sweep agent waits for its metric even when the results were there already.
-        mark = run.path / ".locks" / f"logged-{digest(plain(logger))[:10]}"
-        if mark.exists() and "WANDB_SWEEP_ID" not in os.environ:
-            return
-        warning = logger.log(run, evaluation.out, job.group, 1 if job.failures else 0, job.label)
-        if warning:
-            job.messages.append(warning)
-        elif run.complete:
-            write_text(mark, "")

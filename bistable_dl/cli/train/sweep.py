@@ -11,31 +11,45 @@ from pathlib import Path
 from bistable_dl._cache.atomic import write_text
 from bistable_dl._cache.hashing import digest
 from bistable_dl.cli.config.composition import Composer, Sweep
-from bistable_dl.cli.config.objects import build_evaluation, build_outputs, folder, load_trials
+from bistable_dl.cli.config.objects import build_outputs, folder, load_trials
 from bistable_dl.cli.console import say
 from bistable_dl.cli.train import summary
-from bistable_dl.cli.train.job import Job, export_path, run_job, stage_bars
-from bistable_dl.cli.train.launch import launch, uses_launcher
+from bistable_dl.cli.train.agent import conclude_trial
+from bistable_dl.cli.train.job import Job, export_path, run_job
+from bistable_dl.cli.train.launch import launch, needs_reading, uses_launcher
+from bistable_dl.cli.train.progress import stage_bars
+from bistable_dl.cli.train.trying import debug, try_own_code
 from bistable_dl.errors import InputError, listing
 from bistable_dl.evaluation.runner import Evaluation, Failure
 from bistable_dl.evaluation.workers import Workers
+from bistable_dl.training.presets.sections import PARTS
 
 Checked = list[tuple[Job, Evaluation]]
 
 
 def run_sweep(composer: Composer, sweep: Sweep, jobs: list[Job]) -> int:
     """Run the jobs here or through a launcher, and return the exit status."""
-    checked = _check(jobs)
+    debugging = any(_is_debug(job) for job in jobs)
+    launching = uses_launcher(composer.hydra_settings(sweep.jobs[0])) and not debugging
+    checked = _check(jobs, launching)
     if jobs[0].config["dry_run"]:
         _list_fits(checked)
         return _report_failures(jobs)
-    if checked and uses_launcher(composer.hydra_settings(sweep.jobs[0])):
+    if debugging:
+        if not all(map(_is_debug, jobs)):
+            raise InputError("debug=none cannot be swept with the others; run a command for each.")
+        for job, evaluation in checked:
+            debug(job, evaluation)
+        say("debug= stores no result.")
+        return _report_failures(jobs, recorded=False)
+    if launching:
         missing = [job for job, evaluation in checked if not _is_finished(job, evaluation)]
         if missing:
             launch(composer, sweep.jobs[0], missing)
         # What is left is quick: the pages and W&B runs of results that were there already.
         checked = [pair for pair in checked if not any(pair[0] is job for job in missing)]
     _run_here(checked, len(jobs) > 1)
+    conclude_trial(jobs)
     for job in jobs:
         _record_failure(job)
     _print_results(jobs)
@@ -43,16 +57,33 @@ def run_sweep(composer: Composer, sweep: Sweep, jobs: list[Job]) -> int:
     return _report_failures(jobs)
 
 
-def _check(jobs: list[Job]) -> Checked:
+def _is_debug(job: Job) -> bool:
+    return "_target_" in job.config["debug"]
+
+
+def _check(jobs: list[Job], launching: bool) -> Checked:
     """Set aside the jobs that cannot run, and say so before any heavy work."""
     checked: Checked = []
     exports: dict[Path, Path] = {}
+    tried: set[str] = set()
     for job in jobs:
         try:
-            evaluation, path = build_evaluation(job.config), export_path(job.config)
+            evaluation, path = job.evaluation(), export_path(job.config)
+            if launching and needs_reading(evaluation):
+                checked.append((job, evaluation))
+                continue
             job.folder = evaluation.store.path
+            if not (job.config["dry_run"] or _is_debug(job)):
+                evaluation.review()
+            # The seeds and folds of one configuration share their code.
+            alike = job.config | {"seed": 0, "protocol": job.config["protocol"] | {"fold": None}}
+            untried = evaluation.names_code and repr(alike) not in tried
+            if untried and not _is_finished(job, evaluation):
+                try_own_code(evaluation, launching)
+                tried.add(repr(alike))
         except InputError as error:
             job.failures.append(Failure.of(error))
+            job.folder = job.folder if summary.stored_run(job) else None
             continue
         if path and exports.setdefault(path, job.folder) != job.folder:
             raise InputError(
@@ -68,11 +99,13 @@ def _check(jobs: list[Job]) -> Checked:
 
 
 def _is_finished(job: Job, evaluation: Evaluation) -> bool:
-    if job.config["export"] is not None and not (evaluation.store.path / "decoder.bdl").is_file():
+    if job.folder is None or evaluation.protocol.permutations:
+        return False
+    if job.config["export"] is not None and not (job.folder / "decoder.bdl").is_file():
         return False
     run = summary.stored_run(job)
-    if run is None or evaluation.protocol.fold is None:
-        return evaluation.store.finished_run() is not None
+    if run is None or evaluation.protocol.fold is None or evaluation.keep_weights:
+        return evaluation.finished_run() is not None
     return evaluation.store.has(evaluation.protocol.fold) and (
         run.complete or len(evaluation.store.done()) < run.record["n_folds"]
     )
@@ -81,17 +114,23 @@ def _is_finished(job: Job, evaluation: Evaluation) -> bool:
 def _list_fits(checked: Checked) -> None:
     done = to_do = 0
     for job, evaluation in checked:
+        if job.folder is None:
+            say(f"{job.label}: not read yet, so its folds are not counted".lstrip(": "))
+            continue
         try:
             with stage_bars() as progress:
+                stale = evaluation.review(progress, dry_run=True)
                 wanted = evaluation.wanted(evaluation.count_folds(progress))
         except InputError as error:
             job.failures.append(Failure.of(error))
             continue
-        missing = [index for index in wanted if not evaluation.store.has(index)]
+        missing = [index for index in wanted if stale or not evaluation.store.has(index)]
         done, to_do = done + len(wanted) - len(missing), to_do + len(missing)
         which = f" (folds {listing(missing, 12)})" if missing else ""
         say(f"{evaluation.store.path.name} {job.label}".strip())
         say(f"    {len(wanted) - len(missing)} done, {len(missing)} to do{which}")
+        if stale:
+            say(f"    its results came from misread trials ({'; '.join(stale)})")
     say(f"Dry run: {done} fits done, {to_do} to do.", "bold")
 
 
@@ -107,7 +146,7 @@ def _record_failure(job: Job) -> None:
     """Keep the cause of a configuration's failure until it succeeds. Folds record their own."""
     causes = [vars(failure) for failure in job.failures if failure.fold is None]
     with suppress(OSError, InputError):
-        settings = {key: job.config[key] for key in ("data", "model", "optimizer", "protocol")}
+        settings = {key: job.config[key] for key in ("data", "model", "protocol", *PARTS)}
         name = digest([settings, job.config["seed"]])[:10]
         file = folder(job.config, "out") / "failures" / f"{name}.json"
         if not causes:
@@ -150,15 +189,16 @@ def _write_outputs(sweep: Sweep, jobs: list[Job]) -> None:
             first.failures.append(Failure.of(InputError(f"outputs.{name}: {error}")))
 
 
-def _report_failures(jobs: Sequence[Job]) -> int:
+def _report_failures(jobs: Sequence[Job], recorded: bool = True) -> int:
     failures = [failure for job in jobs for failure in job.failures]
     for line in summary.failure_lines(jobs):
         print(f"error: {line}", file=sys.stderr)
     if all(failure.is_mistake for failure in failures):
         return 2 if failures else 0
-    print(
-        f"Tracebacks are in the failures/ folders under {jobs[0].config['out']}. "
-        "The same command retries only what is missing.",
-        file=sys.stderr,
-    )
+    if recorded:
+        print(
+            f"Tracebacks are in the failures/ folders under {jobs[0].config['out']}. "
+            "The same command retries only what is missing.",
+            file=sys.stderr,
+        )
     return 1

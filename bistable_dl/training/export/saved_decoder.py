@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bistable_dl.errors import InputError, listing, suggestion
 from bistable_dl.io.recording import ReadOptions, Source
-from bistable_dl.studies import Recordings, Study
+from bistable_dl.studies import Study
 from bistable_dl.training.decoder import FittedDecoder
 from bistable_dl.trials import Trials
 
@@ -26,6 +26,7 @@ Signals: TypeAlias = Unprepared | str | Path | Trials | ArrayLike
 # With ReadOptions, the keys that say where things are in a file and leave the signal alone.
 _FINDING_KEYS = (
     *("subjects", "subject_pattern", "classes", "stimulus", "answer_column", "max_reaction_time"),
+    *("session_pattern", "exclude"),
     *("eog", "percepts", "presses", "block", "block_end", "block_duration", "distraction"),
 )
 
@@ -35,8 +36,28 @@ class SavedDecoder:
     """What ``load_decoder`` returns: a fitted decoder, and how its trials are prepared.
 
     Files, ``Raw`` and ``Epochs`` go through the saved preprocessing. ``Trials`` and arrays are
-    taken as already prepared. ``simulated`` says that it learned from simulated data, and
-    ``about`` describes its training.
+    taken as already prepared.
+
+    Parameters
+    ----------
+    fitted
+        The trained decoder.
+    study
+        Prepares recordings; ``None`` if it was saved without one.
+    info
+        The channels and sampling rate that it takes.
+    classes
+        In the order of ``predict_proba``'s columns.
+    tmin
+        A trial's start, in seconds from its event.
+    n_times
+        A trial's length in samples.
+    simulated
+        Whether it learned from simulated data.
+    about
+        Describes its training.
+    lacking_study
+        The name of a user's ``Study`` that recordings need, and that was not given on loading.
     """
 
     fitted: FittedDecoder
@@ -47,6 +68,7 @@ class SavedDecoder:
     n_times: int
     simulated: bool
     about: Mapping[str, Any]
+    lacking_study: str | None = None
 
     @property
     def ch_names(self) -> list[str]:
@@ -91,11 +113,7 @@ class SavedDecoder:
 
     def sources(self, path: str | Path) -> list[Source]:
         """Return the recordings in a file, a folder or a glob pattern."""
-        study = self._study()
-        found = Recordings(
-            path=path, subjects=study.subjects, subject_pattern=study.subject_pattern
-        )
-        return found.sources()
+        return self._study().sources_at(path)
 
     def trials(
         self, recording: Unprepared, step: float | None = None, onsets: ArrayLike | None = None
@@ -138,6 +156,12 @@ class SavedDecoder:
         return np.concatenate([self.fitted.predict_proba(trials) for trials in parts])
 
     def _study(self) -> Study:
+        if name := self.lacking_study:
+            raise InputError(
+                f"This decoder's trials were cut by your own {name}, and a saved file never runs "
+                f"code unasked. Name it: --data FILE.py:{name}, or in Python "
+                f"load_decoder(..., data={name})."
+            )
         if self.study is None:
             raise InputError(
                 "This decoder was saved without a study, so it cannot prepare recordings. Give it "

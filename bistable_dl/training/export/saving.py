@@ -9,9 +9,12 @@ import mne
 
 from bistable_dl import __version__
 from bistable_dl._cache.hashing import plain
+from bistable_dl._code import Code, CodeError, CodeNotGivenError, is_code, supplying
 from bistable_dl.errors import InputError, listing
 from bistable_dl.studies import Study
+from bistable_dl.training.adaptation.marks import seen_marks
 from bistable_dl.training.decoder import FittedDecoder
+from bistable_dl.training.export import own_code
 from bistable_dl.training.export.container import Arrays, damaged, read_file, write_file
 from bistable_dl.training.export.saved_decoder import SavedDecoder
 from bistable_dl.trials import Trials
@@ -21,6 +24,8 @@ KINDS = {
     "linear": ("bistable_dl.training.decoders.classical", "FittedLinear"),
     "network": ("bistable_dl.training.decoders.fitted_network", "FittedNetwork"),
     "wavelet": ("bistable_dl.training.decoders.wavelet.fitted", "FittedWavelet"),
+    "ensemble": ("bistable_dl.training.adaptation.ensemble", "FittedEnsemble"),
+    "estimator": ("bistable_dl.training.decoders.scikit", "FittedEstimator"),
 }
 # The rest of a configuration holds folders and accounts, which a shared file should not give away.
 _DESCRIBED = ("model", "optimizer", "search", "seed")
@@ -39,21 +44,31 @@ def save_decoder(
     trials: Trials,
     config: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write a decoder to one file.
+    """Write a decoder to one file. Of a user's own code it holds the name and digest, no more.
 
-    ``trials`` are those it was fitted on, and give its channels, rate, window and classes.
-    ``study`` prepared them; without one, the saved decoder takes prepared trials only. Of
-    ``config``, the model, optimizer, search and seed are kept as a description.
+    Parameters
+    ----------
+    path
+        The file, by custom ``NAME.bdl``.
+    fitted
+        What a decoder's ``fit`` returned.
+    study
+        What prepared the trials. Without one, the saved decoder takes prepared trials only.
+    trials
+        Those it was fitted on. They give its channels, rate, window and classes.
+    config
+        Its model, optimizer, search and seed are kept as a description.
     """
     kind = getattr(fitted, "kind", None)
-    if kind not in KINDS or not isinstance(fitted, _fitted_class(kind)):
+    own = Code.of_class(fitted) if isinstance(fitted, FittedDecoder) else None
+    if own is None and (kind not in KINDS or not isinstance(fitted, _fitted_class(kind))):
         raise InputError(
-            f"A {type(fitted).__name__} cannot be saved. Saving takes what a built-in decoder's "
-            f"fit() returns, of the kinds {listing(KINDS)}."
+            f"A {type(fitted).__name__} cannot be saved. Saving takes what a decoder's fit() "
+            "returns."
         )
     values, arrays = fitted.state()
     header = {
-        "kind": kind,
+        "kind": "own" if own else kind,
         "state": values,
         "classes": trials.classes,
         "ch_names": trials.ch_names,
@@ -61,39 +76,89 @@ def save_decoder(
         "sfreq": trials.sfreq,
         "tmin": trials.tmin,
         "n_times": trials.n_times,
-        "recipe": None if study is None else study.recipe(trials),
+        "recipe": None if study is None else own_code.recipe(study, trials),
         "simulated": trials.provenance.simulated or (study is not None and study.simulated),
+        "seen": seen_marks(fitted, study, trials),
         "about": {
             "bistable_dl": __version__,
             "n_trials": len(trials),
             "n_subjects": len(trials.subjects),
-            **{key: value for key, value in (config or {}).items() if key in _DESCRIBED},
+            **_without_folders({k: x for k, x in plain(config or {}).items() if k in _DESCRIBED}),
         },
     }
+    if own:
+        header["fitted_class"] = own.identity()
+    if own_code.identities(header):
+        header["probe"] = own_code.probe(fitted, trials)
     write_file(Path(path).expanduser(), plain(header), arrays)
 
 
-def load_decoder(path: str | Path) -> SavedDecoder:
-    """Open a file from ``export=`` or ``save_decoder``. Nothing in the file is run."""
+def _without_folders(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_folders(item) for key, item in value.items()}
+    return Path(value).name if is_code(value) else value
+
+
+def load_decoder(path: str | Path, model: Any = None, data: Any = None) -> SavedDecoder:
+    """Open a saved decoder. Nothing in the file is run, and it causes no import of a user's code.
+
+    Parameters
+    ----------
+    path
+        A file from ``export=``, ``keep_weights=true`` or ``save_decoder``.
+    model
+        For a decoder of your own code: ``"FILE.py:Name"``, or the class or function itself. If
+        it was edited since and no longer gives the same outputs, it is refused.
+    data
+        Likewise your subclass of ``Study``, if it decided how recordings are cut into trials.
+
+    Returns
+    -------
+    SavedDecoder
+    """
     file = Path(path).expanduser()
     header, arrays = read_file(file)
+    codes = [Code.of(given) for given in (model, data) if given is not None]
     try:
-        return _rebuild(header, arrays)
-    except InputError as error:
+        with supplying(*codes):
+            saved = _rebuild(header, arrays, None if model is None else codes[0])
+    except CodeNotGivenError as error:
+        name = header.get("about", {}).get("model", {}).get("id", error.args[0])
+        name = name if header["kind"] == "own" else error.args[0]
         raise InputError(
-            f"{file} cannot be loaded: {error} If a later release than {__version__} wrote it, "
-            "upgrade bistable-dl."
-        ) from error
+            f"{file} was trained with your own {name}, and a saved file never runs code unasked. "
+            f"Name it: --model FILE.py:{name}, or in Python load_decoder(..., model={name}). The "
+            "results folder has a copy under code/."
+        ) from None
+    except CodeError as error:
+        raise InputError(f"{file} cannot be loaded: {error}") from error
+    except InputError as error:
+        advice = f"If a later release than {__version__} wrote it, upgrade bistable-dl."
+        advice = f"Has {codes[0]} changed since it was trained?" if codes else advice
+        raise InputError(f"{file} cannot be loaded: {error} {advice}") from error
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise damaged(file, f"its header does not describe a decoder ({error!r})") from error
+    own_code.check_given(file, header, saved, model and codes[0], data and codes[-1])
+    return saved
 
 
-def _rebuild(header: Mapping[str, Any], arrays: Arrays) -> SavedDecoder:
-    if header["kind"] not in KINDS:
+def _rebuild(header: Mapping[str, Any], arrays: Arrays, model: Code | None) -> SavedDecoder:
+    if header["kind"] == "own":
+        if model is None:
+            raise CodeNotGivenError(header["fitted_class"]["name"])
+        kind = own_code.fitted_class(header["fitted_class"], model)
+    elif header["kind"] in KINDS:
+        kind = _fitted_class(header["kind"])
+    else:
         raise InputError(f"its kind {header['kind']!r} is not one of {listing(KINDS)}.")
+    try:
+        study, lacking = header["recipe"] and Study.from_recipe(header["recipe"]), None
+    except CodeNotGivenError as error:
+        study, lacking = None, error.args[0]
     return SavedDecoder(
-        fitted=_fitted_class(header["kind"]).from_state(header["state"], arrays),
-        study=None if header["recipe"] is None else Study.from_recipe(header["recipe"]),
+        fitted=kind.from_state(header["state"], arrays),
+        study=study,
+        lacking_study=lacking,
         info=mne.create_info(
             header["ch_names"], header["sfreq"], header["ch_types"], verbose="error"
         ),

@@ -1,0 +1,32 @@
+"""What a results folder knows of a user's code."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bistable_dl._cache.atomic import write_text
+from bistable_dl._code import Code, codes_in
+from bistable_dl.training.presets.sections import PARTS
+
+
+def own_codes(**settings: Any) -> dict[str, Code]:
+    """Return the user's code in ``data``, ``model`` and ``protocol``, by config key."""
+    found = {}
+    for path, code in codes_in(settings):
+        words = [word for word in path.split(".") if word not in ("decoder", "steps", "code")]
+        if code.is_own:
+            found[".".join(words[1:] if words[1:] and words[1] in PARTS else words)] = code
+    return found
+
+
+def keep_code(codes: Mapping[str, Code], folder: Path) -> dict[str, Any]:
+    """Copy the source into ``folder``, and return what ``run.json`` says of it."""
+    written: dict[str, str] = {}
+    for key, code in codes.items():
+        copies = code.copies()
+        clash = any(written.get(name, text) != text for name, text in copies.items())
+        for name, text in copies.items():
+            written[f"{key}/{name}" if clash else name] = text
+    for name, text in written.items():
+        write_text(folder / name, text)
+    return {key: {**code.identity(), "source": str(code)} for key, code in codes.items()}
