@@ -184,4 +184,10 @@ def find_runs(out: Path | str) -> list[Run]:
     if not Path(out).is_dir():
         raise InputError(f"{out} is not a folder. Give the folder that train's out= named.")
     found = (file.parent for file in sorted(Path(out).rglob("run.json")))
-    return [open_run(folder) for folder in found if (folder / "config.yaml").is_file()]
+    current = (folder for folder in found if not _is_set_aside(folder, Path(out)))
+    return [open_run(folder) for folder in current if (folder / "config.yaml").is_file()]
+
+
+def _is_set_aside(folder: Path, out: Path) -> bool:
+    """Results in ``outdated/`` count only when that folder itself is named."""
+    return "outdated" in folder.relative_to(out).parts[:-1] and (folder / "outdated.json").exists()

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from bistable_dl._cache.hashing import digest, hashed, plain
-from bistable_dl.results.comparison.leaderboards import Entry, mark_columns
+from bistable_dl.results.comparison.entry import Entry, mark_columns
 from bistable_dl.results.metrics import Row, finite
 from bistable_dl.results.run import Run, read_fold
 from bistable_dl.results.scores import METRICS

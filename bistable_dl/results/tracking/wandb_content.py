@@ -7,7 +7,7 @@ import pandas as pd
 
 from bistable_dl._cache.hashing import plain
 from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.leaderboards import Entry
+from bistable_dl.results.comparison.entry import Entry
 from bistable_dl.results.curves import fold_curves, mean_curve
 from bistable_dl.results.metrics import Row, finite
 from bistable_dl.results.run import Run

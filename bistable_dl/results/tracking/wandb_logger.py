@@ -17,7 +17,7 @@ from typing import Any
 from bistable_dl._cache.atomic import write_text
 from bistable_dl._cache.hashing import added, digest, hashed
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.results.comparison.leaderboards import INCOMPLETE, run_marks
+from bistable_dl.results.comparison.entry import INCOMPLETE, run_marks
 from bistable_dl.results.run import Run
 from bistable_dl.results.tracking import wandb_content as content
 from bistable_dl.results.tracking.base import METRIC, Logger, Occasion, Session, outcome

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from bistable_dl.results.comparison.leaderboards import Entry
+from bistable_dl.results.comparison.entry import Entry
 from bistable_dl.results.store import Store
 from bistable_dl.results.tracking import wandb_logger
 from bistable_dl.results.tracking.relay import Tracking
