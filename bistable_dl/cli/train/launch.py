@@ -22,16 +22,18 @@ from omegaconf import DictConfig, OmegaConf
 from bistable_dl._cache.atomic import write_text
 from bistable_dl._cache.locks import Lock
 from bistable_dl.cli.config.composition import Composer
-from bistable_dl.cli.config.objects import build_evaluation, build_study, cache_folder, folder
+from bistable_dl.cli.config.objects import folder
 from bistable_dl.cli.config.overrides import Override
 from bistable_dl.cli.console import console, say
 from bistable_dl.cli.train import slurm
 from bistable_dl.cli.train.job import Job, run_job
 from bistable_dl.cli.train.summary import print_job_line
 from bistable_dl.errors import InputError
-from bistable_dl.evaluation.runner import Evaluation, Failure
+from bistable_dl.evaluation.fold_work import Failure
+from bistable_dl.evaluation.runner import Evaluation
 from bistable_dl.evaluation.workers import Workers, visible_gpus
 from bistable_dl.quiet import quiet_libraries
+from bistable_dl.studies.datasets.moabb import MOABB
 from bistable_dl.training import gpus
 
 _seat: list[Lock] = []  # held for as long as one of joblib's processes lives
@@ -41,14 +43,14 @@ def uses_launcher(settings: DictConfig) -> bool:
     return not settings.hydra.launcher._target_.endswith("BasicLauncher")
 
 
-def _unread(data: Any, cache: Path | None) -> list[Any]:
-    members = data.members().values() if hasattr(data, "members") else ()
-    return [m for m in members if hasattr(m, "needs_reading") and m.needs_reading(cache)]
+def _unread(evaluation: Evaluation) -> list[MOABB]:
+    members = evaluation.study.members().values() if evaluation.study else ()
+    return [m for m in members if isinstance(m, MOABB) and m.needs_reading(evaluation.cache)]
 
 
 def needs_reading(evaluation: Evaluation) -> bool:
     """Whether naming the results folder would read recordings, which is no login node's work."""
-    return bool(_unread(evaluation.data, evaluation.cache))
+    return bool(_unread(evaluation))
 
 
 def _quoted(path: Path) -> str:
@@ -85,7 +87,7 @@ class _Task:
                 devices = job.config["trainer"].get("devices", 1)
                 _take_gpus(self.seats, max(job.config["workers"], devices))
             with Workers(job.config["workers"]) as workers:
-                run_job(job, build_evaluation(job.config), workers)
+                run_job(job, job.evaluation(), workers)
         except Exception as error:
             job.failures.append(Failure.of(error))
         print_job_line(job)
@@ -138,8 +140,7 @@ def launch(composer: Composer, overrides: Sequence[Override], jobs: list[Job]) -
         return
     files = [logs / "jobs" / f"{stamp}-{number}.yaml" for number in range(len(jobs))]
     for job, file in zip(jobs, files, strict=True):
-        fields = {"config": job.config, "label": job.label, "group": job.group}
-        write_text(file, yaml.safe_dump(fields, sort_keys=False))
+        write_text(file, yaml.safe_dump(job.to_plain(), sort_keys=False))
         _report_file(file).unlink(missing_ok=True)
     if "mode" in settings.hydra.sweep:
         logs.chmod(int(str(settings.hydra.sweep.mode), 8))
@@ -158,7 +159,8 @@ def launch(composer: Composer, overrides: Sequence[Override], jobs: list[Job]) -
         if _report_file(file).is_file():
             report = json.loads(_report_file(file).read_bytes())
             job.folder = Path(report["folder"]) if report["folder"] else job.folder
-            job.fitted, job.messages = report["fitted"], report["messages"]
+            job.fitted = report["fitted"]
+            job.messages += report["messages"]
             job.failures = [Failure(**failure) for failure in report["failures"]]
         else:
             job.failures.append(Failure(None, lost.get(number, f"It left no result. See {logs}.")))
@@ -169,10 +171,10 @@ def _downloaded(jobs: list[Job]) -> list[Job]:
     errors: dict[str, Failure | None] = {}
     for job in (job for job in jobs if job.folder is None):
         if (key := repr(job.config["data"])) not in errors:
-            errors[key], cache = None, cache_folder(job.config)
+            errors[key], evaluation = None, job.evaluation()
             try:
-                for study in _unread(build_study(job.config), cache):
-                    study.download(cache)
+                for study in _unread(evaluation):
+                    study.download(evaluation.cache)
             except InputError as error:
                 errors[key] = Failure.of(error)
         job.failures += filter(None, [errors[key]])
