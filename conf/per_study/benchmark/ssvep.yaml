@@ -1,0 +1,2 @@
+data:
+  path: ${vars.root}/ssvep

@@ -1,0 +1,3 @@
+data:
+  path: ${vars.root}/visual_erp
+  channels: ten_twenty
