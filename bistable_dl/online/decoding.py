@@ -15,7 +15,7 @@ from bistable_dl.errors import InputError, listing
 from bistable_dl.io.calibration import AMPLITUDES
 from bistable_dl.io.recording import Recording
 from bistable_dl.online.layout import Layout
-from bistable_dl.preprocessing.alignment import alignment_matrix
+from bistable_dl.preprocessing.alignment import RunningAlignment
 from bistable_dl.studies.pipeline.cutting import cut_recording
 from bistable_dl.trials import Trials
 
@@ -45,8 +45,7 @@ class LiveDecoder:
         self.study = dataclasses.replace(saved.study, channels=saved.ch_names, ica=None)
         self.extent = (0, 0, 0)
         """Samples needed before the stimulus and from it on, and those wanted before that."""
-        self._scatter = np.zeros((len(saved.ch_names),) * 2)
-        self._samples = 0
+        self._aligned = RunningAlignment()
         # One trial whose signal is replaced, since a new table takes as long as the filters.
         self._slot = np.zeros((1, len(saved.ch_names), saved.n_times), dtype=np.float32)
         table = pd.DataFrame({"label": [""]})
@@ -63,8 +62,13 @@ class LiveDecoder:
             )
         if study.ica:
             notes.append("ICA needs a whole recording, so live trials keep their artifacts.")
-        if study.align:
-            notes.append("Euclidean alignment uses the trials so far, so early ones are rough.")
+        if study.ocular == "recording":
+            notes.append(f"Ocular coefficients come from the last {CONTEXT:g} s, not a recording.")
+        if study.align not in (None, "causal"):
+            notes.append(
+                "Live, alignment uses the trials so far, so early ones differ from offline ones. "
+                "Train with data.align=causal."
+            )
         if self._saved.simulated:
             notes.append("The decoder was trained on simulated data.")
         return notes
@@ -139,11 +143,3 @@ class LiveDecoder:
         if self._only_eeg and not least <= size <= most:
             return f"amplitudes are about {size:.2g} V, where {usual:g} is usual; check the unit"
         return ""
-
-    def _aligned(self, data: NDArray[np.float32]) -> NDArray[np.float32]:
-        trial = data[0].astype(float)
-        self._scatter += trial @ trial.T
-        self._samples += trial.shape[1]
-        # A stand-in trial with the mean covariance of all so far, which need not be kept.
-        values, vectors = np.linalg.eigh(self._scatter * len(trial) / self._samples)
-        return alignment_matrix([vectors * np.sqrt(values.clip(0))]) @ data

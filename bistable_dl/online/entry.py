@@ -7,11 +7,36 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, kw_only=True)
 class Entry:
-    """One thing that happened at ``time``, in seconds on the signal's clock.
+    """One thing that happened. Fields that do not apply to its ``kind`` are empty or NaN.
 
-    ``kind`` is ``stimulus`` (with G), ``prediction``, ``threshold`` (calibration ended),
-    ``marker`` (any other marker) or ``stream`` (a change of state, named by ``status``). For the
-    first two, ``number`` counts stimuli from 1 and ``status`` is ``ok`` or why there is no value.
+    Parameters
+    ----------
+    kind
+        ``stimulus`` (with G), ``prediction``, ``threshold`` (calibration ended), ``marker`` (any
+        other marker) or ``stream`` (a change of state).
+    time
+        Seconds on the signal's clock.
+    number
+        The stimulus that it is about, counted from 1.
+    event
+        The marker's name, or which stream changed.
+    status
+        ``ok``, why there is no value, or a stream's new state.
+    alpha_before, alpha_after, beta_before, beta_after
+        For how many seconds each rhythm dominated before and after the stimulus, summed over
+        channels.
+    g
+        The alertness, averaged over the latest stimuli.
+    threshold
+        NaN until calibration has ended.
+    alert
+        Whether ``g`` is below the threshold.
+    predicted
+        The decoder's class.
+    probabilities
+        The decoder's probability of each class.
+    message
+        What a person should know, in a sentence.
     """
 
     kind: str

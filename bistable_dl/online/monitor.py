@@ -33,11 +33,26 @@ FEWEST_BASELINE_VALUES = 3
 
 @dataclass(frozen=True, kw_only=True)
 class MonitorSettings:
-    """``stimulus`` names the markers to score, and ``average`` how many of them make one G.
+    """How a ``Monitor`` computes the alertness G, and its threshold.
 
-    The threshold is G's mean over the ``baseline`` seconds from the first stimulus, less
-    ``margin`` standard deviations, unless ``threshold`` gives it. ``max_gap`` is how far time
-    stamps may stray, in seconds, before samples count as missing.
+    Parameters
+    ----------
+    channels
+        The channels that G is summed over.
+    stimulus
+        The markers to score. Others are only passed on.
+    average
+        How many stimuli make one G.
+    baseline
+        Seconds from the first stimulus, over which G's mean becomes the threshold.
+    margin
+        Standard deviations by which the threshold lies below that mean.
+    threshold
+        Use this one, without calibration.
+    max_gap
+        How far time stamps may stray, in seconds, before samples count as missing.
+    normalization
+        Of the wavelets: ``"amplitude"``, as in the paper, or ``"energy"``.
     """
 
     channels: Sequence[str] = OCCIPITAL
@@ -66,6 +81,15 @@ class Monitor:
 
     ``attach`` describes the signal, ``feed`` takes it in chunks of any size, and ``finish``
     reports the stimuli still waiting, so that each one gets exactly one ``stimulus`` entry.
+
+    Parameters
+    ----------
+    emit
+        Called with each ``Entry``.
+    settings
+        By default, those of Maksimenko et al. (2017).
+    decoder
+        Also predicts each stimulus. It must be attached to the signal first.
     """
 
     def __init__(
@@ -128,6 +152,7 @@ class Monitor:
             self._buffer.forget()
 
     def finish(self) -> None:
+        """Report the stimuli whose signal never came."""
         self._advance(math.inf)
 
     def _advance(self, give_up_before: float) -> None:

@@ -58,6 +58,7 @@ def _parser() -> Parser:
     add = parser.add_argument_group("output").add_argument
     add("--log", type=Path, metavar="FILE", help="default: <out>/monitor/<date>-<time>.csv")
     add("--decoder", type=Path, metavar="FILE", help="also predict each stimulus with this decoder")
+    add("--model", metavar="FILE.py:Name", help="your own code, if the decoder was trained with it")
     add(
         "--lookahead",
         type=float,

@@ -50,7 +50,7 @@ def run_monitor(options: argparse.Namespace, overrides: Sequence[str]) -> None:
     if options.decoder:
         from bistable_dl.training import load_decoder
 
-        decoder = LiveDecoder(load_decoder(options.decoder), options.lookahead)
+        decoder = LiveDecoder(load_decoder(options.decoder, model=options.model), options.lookahead)
     study = build_study(config) if replaying else None
     stimuli = options.stimulus or _stimuli(study) or _stimuli(decoder.study if decoder else None)
     stimuli = stimuli or ["stimulus"]
@@ -82,6 +82,8 @@ def _check_combination(options: argparse.Namespace, replaying: bool) -> None:
         raise InputError("--speed is for a replay; add --replay FILE or data=alertness.")
     if options.lookahead and not options.decoder:
         raise InputError("--lookahead delays a decoder's predictions; add --decoder FILE.")
+    if options.model and not options.decoder:
+        raise InputError("--model names the code of a saved decoder; add --decoder FILE.")
     if options.unit and not lsl.unit_scale(options.unit) > 0:
         raise InputError(
             f"--unit={options.unit!r} is not known. Choose from: V, mV, uV, nV, T, fT."
