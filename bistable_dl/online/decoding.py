@@ -42,7 +42,9 @@ class LiveDecoder:
             )
         self._saved, self._trained, self._lookahead = saved, saved.study, lookahead
         self.classes = tuple(saved.classes)
-        self.study = dataclasses.replace(saved.study, channels=saved.ch_names, ica=None)
+        self.study = dataclasses.replace(
+            saved.study, channels=saved.ch_names, ica=None, artifacts=None
+        )
         self.extent = (0, 0, 0)
         """Samples needed before the stimulus and from it on, and those wanted before that."""
         self._aligned = RunningAlignment()
@@ -62,6 +64,8 @@ class LiveDecoder:
             )
         if study.ica:
             notes.append("ICA needs a whole recording, so live trials keep their artifacts.")
+        if study.artifacts:
+            notes.append("data.artifacts needs a whole recording, so no live trial is dropped.")
         if study.ocular == "recording":
             notes.append(f"Ocular coefficients come from the last {CONTEXT:g} s, not a recording.")
         if study.align not in (None, "causal"):

@@ -66,9 +66,10 @@ class Calibration(Protocol):
             if all(np.isin(own, test).any() for own in classes):
                 plans.append((subject, classes, test))
             else:
+                whole = " (the trials of a span or group stay together)" * (len(groups) < len(rows))
                 yield (
                     f"No fold for subject {subject}: {sizes[-1]} calibration trials a class leave "
-                    "a class with none to test on. Lower protocol.sizes."
+                    f"a class with none to test on{whole}. Lower protocol.sizes."
                 )
         # Size by size, so that workers begin with different subjects and none waits for a fit.
         for size in sizes:
