@@ -2,7 +2,7 @@
 # A covariance in each of several bands, in the tangent space, then logistic regression. For SSVEP.
 model:
   id: filter_bank
-  _target_: bistable_dl.training.decoders.classical.FilterBankDecoder
+  _target_: bistable_dl.training.FilterBankDecoder
   frequencies: null  # of the stimuli, in Hz; null: from class names such as 13Hz
   width: 1.0         # Hz, of the band around each
   harmonics: 1       # multiples of each that get a band, the first included

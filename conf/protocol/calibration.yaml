@@ -2,6 +2,6 @@
 defaults: [_base, _self_]
 
 id: calibration
-_target_: bistable_dl.evaluation.protocols.calibration.Calibration
+_target_: bistable_dl.evaluation.Calibration
 sizes: null  # calibration trials a class; null: 0, 1, 2, 4, ... up to half of a subject's
 folds: null  # k groups of subjects, each sharing one fit; null: one subject a group
