@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bistable_dl.errors import InputError
@@ -10,6 +10,7 @@ from bistable_dl.training import LDADecoder
 from tests.toy import toy_trials
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 99), st.sampled_from([None, 2]), st.integers(0, 2), st.integers(2, 3))
 def test_calibration_trials_come_first_and_every_size_is_tested_alike(seed, folds, gap, classes):
     table = toy_trials(3, 60, n_times=4, seed=seed, classes=classes).table

@@ -141,7 +141,7 @@ def test_mixup_has_the_expected_loss_of_mixing_the_labels():
     weight, other = torch.tensor(rng.beta(0.6, 0.6, len(y))), y[rng.permutation(len(y))]
     soft = weight * y + (1 - weight) * other
     expected = loss(3 * (2 * soft - 1), soft)
-    assert loss(3 * mixed.flatten(), kept.float()) == pytest.approx(expected, rel=0.04)
+    np.testing.assert_allclose(loss(3 * mixed.flatten(), kept.float()), expected, rtol=0.04)
 
 
 def jitter(x, y, sfreq, size=1.0):
