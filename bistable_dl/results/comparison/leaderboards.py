@@ -70,6 +70,12 @@ class Board:
         """Whether some configurations saw more of the test subjects than others."""
         return len({entry.seen_words for entry in self.scored}) > 1
 
+    def row_marks(self, entry: Entry) -> list[str]:
+        """Return what is said in an entry's own row, beyond what the title says."""
+        marks = [mark for mark in entry.marks if mark != SIMULATED]
+        told = entry.seen == "nothing" or (entry.seen == "unlabelled" and TEST_SIGNALS in marks)
+        return marks + [f"saw {entry.seen_words}"] * (self.unequal_sight and not told)
+
 
 def origin(run: Run) -> str:
     """Identify the people recorded, or the simulated ones, whatever was done to their signals."""

@@ -18,7 +18,7 @@ from bistable_dl.results.comparison.metrics import BALANCED_ACCURACY, Metric
 from bistable_dl.trials import natural_key
 
 _SIGNS = {
-    "*": "above chance, corrected for all the configurations",
+    "*": "above chance by balanced accuracy, corrected for all the configurations",
     "?": "not testable",
     "!": "a leak could explain the score, which is not ranked",
     "~": "incomplete, and not ranked",
@@ -117,11 +117,20 @@ class Overview:
         score = self.metric.shown(entry.means[self.metric.name])
         return score if np.isnan(spread) else f"{score} ±{self.metric.shown(spread)}"
 
+    @cached_property
+    def has_seeds(self) -> bool:
+        return any(len(entry.scored) > 1 for board in self.boards for entry in board.entries)
+
+    def _padded(self, entry: Entry | None) -> str:
+        """Return a cell whose score stands below those above it, in a fixed-width font."""
+        score, _, spread = self.cell(entry).partition(" ")
+        return f"{score}{sign(entry) if entry else '':1}" + f" {spread:5}" * self.has_seeds
+
     @property
     def note(self) -> str:
         entries = [entry for board in self.boards for entry in board.entries]
         signs = {sign(entry) for entry in entries}
-        seeds = ", ± the standard deviation over seeds" * any(len(e.scored) > 1 for e in entries)
+        seeds = ", ± the standard deviation over seeds" * self.has_seeds
         sentences = [f"{self.metric.heading}: means over subjects{seeds}."]
         if self.metric != self.boards[0].metric:
             sentences.append("Accuracy is balanced here, because some classes are unequal.")
@@ -133,6 +142,8 @@ class Overview:
                 "The models did not all see the same of the test subject, so the ranks do not "
                 "compare equals."
             )
+        if warned := [b.data for b in self.boards if any(e.cautions for e in b.entries)]:
+            sentences.append(f"Read the warnings on {text.spoken(dict.fromkeys(warned))}.")
         if tuned := [name for name in self.names if self._varies(name)]:
             sentences.append(f"The settings of {text.spoken(tuned)} differ between data sets.")
         return " ".join(sentences)
@@ -150,7 +161,7 @@ class Overview:
                 [
                     name,
                     self.seen(name),
-                    *(f"{self.cell(e)}{sign(e) if e else '':1}" for e in self.entries[name]),
+                    *map(self._padded, self.entries[name]),
                     text.number(self.mean_ranks[name]),
                     self.parameters(name),
                 ]

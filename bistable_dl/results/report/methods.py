@@ -190,9 +190,12 @@ def _evaluation(board: Board) -> Iterator[str]:
     if gap := fixed.get("gap"):
         design += f", with a gap of {counted(gap, 'trial')} between training and test trials"
     yield f"Decoding was evaluated {design}."
-    for alike in grouped(board.scored, lambda entry: entry.seen_words):
-        who = spoken(entry.name for entry in alike) if board.unequal_sight else "decoders"
-        yield f"Of each test subject, {who} saw {alike[0].seen_words}."
+    if sights := sorted(grouped(board.scored, lambda entry: entry.seen_words), key=len):
+        said = [
+            f"{spoken(e.name for e in alike)} saw {alike[0].seen_words}" for alike in sights[:-1]
+        ]
+        said.append(f"{'the other ' * bool(said)}decoders saw {sights[-1][0].seen_words}")
+        yield f"Of each test subject, {'; '.join(said)}."
     yield "No label of a test trial was used in fitting, stopping or selection."
     if unfinished := [entry.name for entry in entries if not all(r.complete for r in entry.runs)]:
         yield f"Results are incomplete for {spoken(unfinished)}."

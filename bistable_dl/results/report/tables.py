@@ -23,7 +23,9 @@ def _marked(name: str, marks: Sequence[str]) -> str:
 
 def _row_marks(row: Any) -> list[str]:
     flags = {"incomplete": not row.complete, "uses test signals": row.uses_test_signals}
-    flags[f"of the test subject, A saw {row.a_saw} and B {row.b_saw}"] = row.a_saw != row.b_saw
+    if row.a_saw != row.b_saw:
+        flags["uses test signals"] = False
+        flags[f"of the test subject, A saw {row.a_saw} and B {row.b_saw}"] = True
     return [mark for mark, true in flags.items() if true]
 
 
@@ -53,7 +55,7 @@ def tests_note(entries: Sequence[Entry]) -> str:
     if reach := sorted(effect for effect in reach if effect < 1):
         points = " to ".join(dict.fromkeys(map(text.percent, (reach[0], reach[-1]))))
         sentences.append(
-            f"Where none is shown, the smallest effect that could have been, with "
+            f"Where no effect is shown, the smallest that could have been, with "
             f"{100 * POWER:.0f} % power, is {points} points."
         )
     sentences += dict.fromkeys(verdict.sentence for verdict in verdicts if not verdict.test)
@@ -71,18 +73,13 @@ def leaderboard(board: Board, comparisons: pd.DataFrame) -> Table:
     header = ["Configuration", "Verdict", "p", metric.heading, "95 % interval", "Seed SD"]
     header += [other.heading.replace(" accuracy", "") for other in others]
     sight = {entry.seen_words for entry in board.scored}
-
-    def marks(entry: Entry) -> list[str]:
-        saw = [f"saw {entry.seen_words}"] * board.unequal_sight
-        return [mark for mark in entry.marks if mark != "simulated"] + saw
-
     table = Table(
         title=_title("Leaderboard", board),
         header=[*header, "Subjects", "Seeds", "Parameters", "Fit (s)", "p vs first"],
         labels=2,
         rows=[
             [
-                _marked(entry.name, marks(entry)),
+                _marked(entry.name, board.row_marks(entry)),
                 entry.verdict.label,
                 p_text(entry.verdict.p_holm),
                 metric.shown(entry.score[0]),
@@ -142,25 +139,29 @@ def comparisons_table(board: Board, rows: pd.DataFrame, most: int | None = None)
 
 def meta_analysis_table(rows: pd.DataFrame, ranking: Metric, most: int | None = None) -> Table:
     metric = _pair_metric(rows["metric"].iloc[0], ranking)
-    header = ["A", "B", "Protocol", "Data sets", "Subjects", "A \N{MINUS SIGN} B", "95 % interval"]
+    header = ["A", "B", "Data sets", "Subjects", "A \N{MINUS SIGN} B", "95 % interval"]
+    protocols = rows["protocol"].str.replace("_", " ")
+    alike = protocols.nunique() == 1
     cut = most is not None and len(rows) > most
     return Table(
-        title="Meta-analysis across data sets",
+        title="Meta-analysis across data sets" + f", {protocols.iloc[0]}" * alike,
         header=[*header, "I² %", "p (Holm)"],
-        labels=4,
+        labels=3,
         rows=[
             [
                 row.a,
                 row.b,
-                row.protocol.replace("_", " "),
-                _marked(row.data, ["simulated"] * row.simulated + _row_marks(row)),
+                _marked(
+                    row.data,
+                    [protocol] * (not alike) + ["simulated"] * row.simulated + _row_marks(row),
+                ),
                 str(row.subjects),
                 metric.shown(row.difference, signed=True),
                 metric.interval(row.ci_low, row.ci_high, signed=True),
                 f"{100 * row.heterogeneity:.0f}",
                 p_text(row.p_holm),
             ]
-            for row in rows.iloc[:most].itertuples()
+            for row, protocol in zip(rows.iloc[:most].itertuples(), protocols, strict=False)
         ],
         note=f"Random-effects mean of the paired differences, in {_points(metric)}. Its interval "
         "is for data sets like these, and is wide when they are few; I² is the share of the "
