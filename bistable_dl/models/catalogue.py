@@ -1,4 +1,7 @@
-"""Networks from plain values, so that a saved decoder names nothing outside this table."""
+"""Networks from plain values, so that a saved decoder names nothing outside this table.
+
+``own`` builds only from code that the user has named; see ``Code.recall``.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +11,14 @@ from torch import Tensor, nn
 from bistable_dl.errors import check_choice
 from bistable_dl.models.eegnet_fast.network import FastEEGNet
 from bistable_dl.models.ensemble import RMSEnsemble
+from bistable_dl.models.own import own_network
 from bistable_dl.models.zoo import braindecode_network
 
 ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {
     "rms": RMSEnsemble,
     "eegnet_fast": FastEEGNet,
     "braindecode": braindecode_network,
+    "own": own_network,
 }
 
 

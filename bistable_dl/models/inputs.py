@@ -61,17 +61,23 @@ class Inputs(nn.Module):
         return self
 
     def _pooled(self, x: Tensor) -> Tensor:
-        return x if self.bins is None else nn.functional.adaptive_avg_pool1d(x, self.bins)
+        if self.bins is None:
+            return x
+        # Apple's GPU cannot pool into bins of unequal length.
+        source = x.cpu() if x.device.type == "mps" else x
+        return nn.functional.adaptive_avg_pool1d(source, self.bins).to(x.device)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, overwrite: bool = False) -> Tensor:
+        """With ``overwrite``, ``x`` may be changed, which spares a copy."""
+        subtract = Tensor.sub_ if overwrite else Tensor.sub
         x = self._pooled(x)
         if self.scaling == "unit_range":
             low = x.amin(2, keepdim=True)
             half = (x.amax(2, keepdim=True) - low) / 2
             varies = half > 0
-            x = (x - low).div_(half.where(varies, 1)).sub_(varies.to(x.dtype))
+            x = subtract(x, low).div_(half.where(varies, 1)).sub_(varies.to(x.dtype))
         else:
-            x = (x - self.center).div_(self.scale)
+            x = subtract(x, self.center).div_(self.scale)
         if not self.cosines:
             return x
         # The slowest terms of the discrete cosine transform: half a cycle a trial, one cycle, ...

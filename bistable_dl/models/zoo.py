@@ -52,6 +52,11 @@ def _summary(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
 
+def channel_info(channels: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Return plain descriptions of channels in the form of MNE's ``info["chs"]``."""
+    return [{**channel, "loc": np.pad(channel["loc"], (0, 9))} for channel in channels]
+
+
 def braindecode_network(
     name: str,
     n_chans: int,
@@ -80,7 +85,7 @@ def braindecode_network(
         arguments[key] = value
     described: dict[str, Any] = dict(arguments)
     if channels is not None and "chs_info" in accepted:
-        described["chs_info"] = [{**c, "loc": np.pad(c["loc"], (0, 9))} for c in channels]
+        described["chs_info"] = channel_info(channels)
     try:
         with warnings.catch_warnings(), torch.no_grad():
             warnings.simplefilter("ignore")

@@ -1,7 +1,7 @@
 """Levenberg-Marquardt as a torch optimizer, for any module with residuals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -167,17 +167,43 @@ def _autograd_jacobian(residuals: Tensor, parameters: list[Tensor]) -> Tensor:
     return torch.cat(rows)
 
 
-def per_trial_jacobian(model: nn.Module, x: Tensor, chunk_size: int = 256) -> Tensor:
+def per_trial_jacobian(
+    model: nn.Module,
+    x: Tensor,
+    chunk_size: int = 256,
+    *,
+    keywords: Mapping[str, Tensor] | None = None,
+    link: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
     """Return the Jacobian of ``model(x)``, as ``(outputs of all trials, trainable parameters)``.
 
     Each output must depend on its own trial alone. The cost then grows with the number of
     trials, where that of differentiating a whole closure grows with its square.
+
+    Parameters
+    ----------
+    model
+        Any module that ``torch.func`` can differentiate.
+    x
+        ``(trials, ...)`` inputs.
+    chunk_size
+        Trials at a time.
+    keywords
+        Further inputs of the model, each ``(trials, ...)``.
+    link
+        Applied to the outputs before they are differentiated, such as a softmax.
+
+    Returns
+    -------
+    Tensor
     """
     weights = {name: p.detach() for name, p in model.named_parameters() if p.requires_grad}
 
-    def outputs(weights: dict[str, Tensor], trial: Tensor) -> Tensor:
-        output: Tensor = torch.func.functional_call(model, weights, (trial[None],))
-        return output.reshape(-1)
+    def outputs(weights: dict[str, Tensor], trial: Tensor, named: dict[str, Tensor]) -> Tensor:
+        named = {name: value[None] for name, value in named.items()}
+        output: Tensor = torch.func.functional_call(model, weights, (trial[None],), named)
+        return (output if link is None else link(output)).reshape(-1)
 
-    parts = torch.vmap(torch.func.jacrev(outputs), (None, 0), chunk_size=chunk_size)(weights, x)
+    each_trial = torch.vmap(torch.func.jacrev(outputs), (None, 0, 0), chunk_size=chunk_size)
+    parts = each_trial(weights, x, dict(keywords or {}))
     return torch.cat([parts[name].reshape(-1, w.numel()) for name, w in weights.items()], dim=1)

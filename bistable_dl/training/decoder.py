@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 
 from bistable_dl._cache.hashing import hashed
 from bistable_dl.errors import InputError, listing, suggestion
+from bistable_dl.training.settings import TrainerSettings
 from bistable_dl.trials import Progress, Trials
 
 if TYPE_CHECKING:
@@ -73,6 +76,10 @@ class FittedDecoder(ABC):
     def predict_proba(self, trials: Trials) -> NDArray[np.float64]:
         """Return ``(trials, classes)`` probabilities. A row depends on its own signal alone."""
 
+    def trial_details(self, trials: Trials) -> dict[str, Any]:
+        """Return what to store of each test trial besides its probabilities, as plain values."""
+        return {}
+
     @abstractmethod
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """Return all that ``from_state`` needs: values for JSON, and numeric arrays."""
@@ -105,8 +112,15 @@ class Decoder(ABC):
     def check(self, trials: Trials) -> None:  # noqa: B027
         """Raise ``InputError`` if trials of this shape, rate or channel set cannot be decoded."""
 
-    def warm_up(self) -> None:  # noqa: B027
+    def libraries(self) -> tuple[str, ...]:
+        """Return the slow modules that a fit imports, which workers load once. Never a user's."""
+        return ()
+
+    def warm_up(self) -> None:
         """Import and compile what a fit needs, so that this is not counted as the fit's time."""
+        for name in self.libraries():
+            with suppress(ImportError, OSError, RuntimeError):  # the fit says what is wrong
+                importlib.import_module(name)
 
     def prepare(self, trials: Trials, cache: Path | None = None) -> Trials:
         """Attach features that need no fitting, so that all folds share them.
@@ -132,12 +146,18 @@ def _replace(holder: Any, path: list[str], value: Any, key: str) -> Any:
         inner = _replace(holder.get(path[0], {}), path[1:], value, key) if path[1:] else value
         return {**holder, path[0]: inner}
     if isinstance(holder, list | tuple) and path[0] in map(str, range(len(holder))):
-        return type(holder)(value if i == int(path[0]) else x for i, x in enumerate(holder))
+        at = int(path[0])
+        inner = _replace(holder[at], path[1:], value, key) if path[1:] else value
+        return type(holder)(inner if i == at else x for i, x in enumerate(holder))
+    if isinstance(holder, TrainerSettings) and not hasattr(holder, path[0]):
+        path = ["options", *path]
     names = [f.name for f in dataclasses.fields(holder)] if dataclasses.is_dataclass(holder) else []
     if path[0] not in names:
         raise InputError(
             f"{key} is not a setting of this decoder.{suggestion(path[0], names)} "
             f"Known here: {listing(names)}."
         )
-    inner = _replace(getattr(holder, path[0]), path[1:], value, key) if path[1:] else value
+    held = getattr(holder, path[0])
+    held = {} if held is None and path[0] == "options" else held
+    inner = _replace(held, path[1:], value, key) if path[1:] else value
     return dataclasses.replace(holder, **{path[0]: inner})

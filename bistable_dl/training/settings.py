@@ -1,11 +1,30 @@
 """How a network is trained: the ``optimizer.`` and ``trainer.`` keys. No torch is imported."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from bistable_dl._cache.hashing import plain
+from bistable_dl._cache.hashing import added, hashed
+from bistable_dl._code import Code
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.optim.options import ENGINES, INITS, RULES, SELECTIONS
+
+_SET_ELSEWHERE = {
+    "logger": "Choose loggers with logger=, such as logger=csv.",
+    "callbacks": "List them with 'callbacks=[...]'.",
+    "num_nodes": "One fit runs on one machine; a sweep spreads its fits over many.",
+    "use_distributed_sampler": "Each batch is shared among the devices, whatever its sampler.",
+}
+_CHANGE_NO_RESULT = frozenset({
+    "default_root_dir", "detect_anomaly", "enable_autolog_hparams", "enable_checkpointing",
+    "enable_model_summary", "enable_progress_bar", "log_every_n_steps", "profiler",
+})  # fmt: skip
+
+
+def check_options(key: str, options: object) -> None:
+    """Refuse arguments that are not a mapping."""
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"{key}={options!r} must be a mapping, such as '{key}={{name:value}}'.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +50,7 @@ class OptimizerSettings:
 
     def identity(self) -> dict[str, Any]:
         """Everything that changes a result."""
-        return {"name": self.name, **plain(self)}
+        return {"name": self.name, **hashed(self)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +58,22 @@ class LM(OptimizerSettings):
     """Levenberg-Marquardt from random starts; see ``optim.fit_restarts``.
 
     Restarts are ranked by the error that ``select`` names, and the outputs of the best
-    ``average`` of them (a number, or ``"all"``) are averaged.
+    ``average`` of them are averaged. A network other than the RMS ones takes one start.
+
+    Parameters
+    ----------
+    restarts
+        Random starts.
+    max_iter
+        The most accepted steps of each.
+    select
+        ``train`` or ``validation``.
+    average
+        A number of restarts, or ``"all"``.
+    error_goal
+        Stop at this root mean square training error.
+    rule, init, engine
+        As in ``optim.fit_restarts``.
     """
 
     name: ClassVar[str] = "lm"
@@ -79,7 +113,15 @@ class LM(OptimizerSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class SCG(OptimizerSettings):
-    """Scaled conjugate gradient on the whole training set, until the loss is at most ``goal``."""
+    """Scaled conjugate gradient on the whole training set.
+
+    Parameters
+    ----------
+    max_iter
+        The most steps.
+    goal
+        Stop once the mean loss is at most this.
+    """
 
     name: ClassVar[str] = "scg"
 
@@ -93,15 +135,24 @@ class SCG(OptimizerSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdamW(OptimizerSettings):
-    """AdamW on shuffled mini-batches. ``batch_size`` counts the trials of all devices together."""
+class FirstOrder(OptimizerSettings):
+    """An optimizer that steps on shuffled mini-batches.
 
-    name: ClassVar[str] = "adamw"
+    Parameters
+    ----------
+    epochs
+        Passes over the training trials.
+    batch_size
+        Counts the trials of all devices together.
+    lr
+        The first learning rate.
+    schedule
+        ``cosine`` lowers the rate to zero, and ``constant`` keeps it. A scheduler replaces both.
+    """
 
     epochs: int = 30
     batch_size: int = 32
     lr: float = 3e-3
-    weight_decay: float = 0.01
     schedule: str = "cosine"
 
     def __post_init__(self) -> None:
@@ -113,12 +164,66 @@ class AdamW(OptimizerSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class AdamW(FirstOrder):
+    """AdamW on shuffled mini-batches.
+
+    Parameters
+    ----------
+    weight_decay
+        Each step shrinks the weights by this times the learning rate.
+    """
+
+    name: ClassVar[str] = "adamw"
+
+    weight_decay: float = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class TorchOptimizer(FirstOrder):
+    """Any torch optimizer on shuffled mini-batches.
+
+    Parameters
+    ----------
+    code
+        A class or function that takes the parameters first, or ``package.module:Name`` of one.
+    options
+        Its arguments besides ``lr`` and ``weight_decay``, such as ``{"momentum": 0.9}``.
+    """
+
+    name: ClassVar[str] = "torch"
+
+    code: Any
+    options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "code", Code.of(self.code))
+        check_options("optimizer.options", self.options)
+        for key in {"lr", "weight_decay"} & set(self.options or ()):
+            raise InputError(f"Set optimizer.{key} itself, not optimizer.options.{key}.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class TrainerSettings:
     """Where and in what precision Lightning runs a fit.
 
     torch's CPU reductions round differently with each number of threads. ``threads`` is therefore
     fixed, so that results do not depend on the machine's cores or on the number of workers.
-    ``None`` takes all that the process has.
+
+    Parameters
+    ----------
+    accelerator
+        ``auto``, ``cpu``, ``gpu``, ``cuda`` or ``mps``.
+    devices
+        More than one share each batch of a fit (DDP).
+    precision
+        ``32-true``, ``bf16-mixed`` or ``16-mixed``.
+    threads
+        CPU threads; ``None`` takes all that the process has.
+    checkpoint_seconds
+        The least time between the checkpoints of a running fit.
+    options
+        Any other arguments of Lightning's ``Trainer``, such as ``{"gradient_clip_val": 1}``.
     """
 
     accelerator: str = "auto"
@@ -126,6 +231,7 @@ class TrainerSettings:
     precision: str = "32-true"
     threads: int | None = 1
     checkpoint_seconds: float = 10.0
+    options: Mapping[str, Any] | None = added()
 
     def __post_init__(self) -> None:
         check_choice("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
@@ -133,6 +239,11 @@ class TrainerSettings:
         check_choice("trainer.precision", self.precision, ("32-true", "bf16-mixed", "16-mixed"))
         check_number("trainer.threads", self.threads, at_least=1, integer=True, optional=True)
         check_number("trainer.checkpoint_seconds", self.checkpoint_seconds, at_least=0)
+        check_options("trainer.options", self.options)
+        for key in _SET_ELSEWHERE.keys() & set(self.options or ()):
+            raise InputError(f"trainer.{key} cannot be set. {_SET_ELSEWHERE[key]}")
+        for key in {"accelerator", "devices", "precision"} & set(self.options or ()):
+            raise InputError(f"Set trainer.{key} itself, not trainer.options.{key}.")
         if self.accelerator == "mps" and self.devices > 1:
             raise InputError("trainer.accelerator=mps has one device. Set trainer.devices=1.")
         if self.accelerator == "cpu" and self.precision == "16-mixed":
@@ -140,11 +251,13 @@ class TrainerSettings:
 
     def identity(self) -> dict[str, Any]:
         """Everything that changes a result by more than another machine's rounding."""
-        return {"devices": self.devices, "precision": self.precision, "threads": self.threads}
+        found = {"devices": self.devices, "precision": self.precision, "threads": self.threads}
+        options = hashed(self).get("options") or {}
+        return found | {key: x for key, x in options.items() if key not in _CHANGE_NO_RESULT}
 
     def check(self, optimizer: OptimizerSettings) -> None:
         """Refuse an optimizer that cannot run like this."""
-        if isinstance(optimizer, AdamW):
+        if isinstance(optimizer, FirstOrder):
             if self.devices > 1 and optimizer.batch_size < 2 * self.devices:
                 raise InputError(
                     f"optimizer.batch_size={optimizer.batch_size} is shared among "

@@ -12,9 +12,7 @@ from torch import nn
 
 from bistable_dl import InputError
 from bistable_dl.training import LM, SCG, AdamW, FitContext, TrainerSettings, fit_network
-from bistable_dl.training.lightning import fit as loop
 from bistable_dl.training.lightning.batches import Batches
-from bistable_dl.training.lightning.modules import MiniBatchModule
 from bistable_dl.training.lightning.ranks import close_ranks
 
 EVERY_EPOCH = TrainerSettings(checkpoint_seconds=0)
@@ -67,20 +65,6 @@ def test_adamw_takes_the_steps_of_a_plain_torch_loop():
         assert row["train_loss"] == pytest.approx(total / 3, abs=1e-5)
     assert [row["step"] for row in fit.history] == [1, 2, 3, 4]
     assert_same_weights(fit.network, network, 1e-5)
-
-
-def test_whole_epochs_take_the_steps_of_lightnings_own_loop(monkeypatch):
-    (x, y), settings = examples(), AdamW(epochs=3, batch_size=16)
-    whole = fit_network(noisy, x, y, settings)
-    batches = Batches(x, y, 16, shuffle=True)
-
-    def step_by_step(job, network, device):
-        module = MiniBatchModule(network, settings)
-        module.seed = job.context.seed
-        return module, batches
-
-    monkeypatch.setattr(loop, "_module", step_by_step)
-    assert_same_weights(whole.network, fit_network(noisy, x, y, settings).network)
 
 
 @pytest.mark.parametrize("optimizer", [LM(max_iter=20), SCG(max_iter=100, goal=0)])
@@ -139,8 +123,8 @@ def test_an_interrupted_fit_continues_to_the_same_weights(
 
     with pytest.raises(KeyboardInterrupt):
         run(checkpoints=tmp_path, progress=stop_at(stop))
-    assert len(list(tmp_path.iterdir())) == (stop > 1)
-    for path in tmp_path.iterdir():
+    assert len(list(tmp_path.glob("*.ckpt"))) == (stop > 1)
+    for path in tmp_path.glob("*.ckpt"):
         assert torch.load(path, weights_only=True)["curve"]["history"]
     steps = []
     resumed = run(checkpoints=tmp_path, progress=lambda done, total: steps.append(done))
@@ -158,7 +142,7 @@ def test_a_damaged_checkpoint_or_that_of_another_fit_is_not_used(tmp_path):
 
     run(1, checkpoints=tmp_path)
     assert_same_weights(run(0, checkpoints=tmp_path), run(0))
-    for path in tmp_path.iterdir():
+    for path in tmp_path.glob("*.ckpt"):
         path.write_bytes(path.read_bytes()[:500])
     assert_same_weights(run(0, checkpoints=tmp_path), run(0))
 
@@ -171,7 +155,7 @@ def test_a_full_disk_costs_the_checkpoint_and_not_the_fit(tmp_path, monkeypatch)
     context = FitContext(checkpoints=tmp_path)
     fit = fit_network(noisy, *examples(), AdamW(epochs=3), trainer=EVERY_EPOCH, context=context)
     assert len(fit.history) == 3
-    assert not list(tmp_path.iterdir())
+    assert not list(tmp_path.glob("*"))
 
 
 def test_ctrl_c_stays_a_keyboard_interrupt_and_still_works_afterwards():
@@ -260,7 +244,7 @@ def test_two_processes_give_the_weights_of_one_and_resume_and_report_failure(tmp
         # A checkpoint is left from the last epoch but one, and the same call continues from it.
         with_dropout = build(lambda: nn.BatchNorm1d(8), nn.Dropout)
         whole = run(with_dropout, two, checkpoints=tmp_path)
-        (path,) = tmp_path.iterdir()
+        (path,) = tmp_path.glob("*.ckpt")
         saved = torch.load(path, weights_only=True)
         saved["curve"]["history"][0]["train_loss"] = -1.0
         torch.save(saved, path)

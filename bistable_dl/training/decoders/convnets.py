@@ -8,12 +8,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bistable_dl._cache.hashing import plain
 from bistable_dl.errors import InputError, check_number, suggestion
-from bistable_dl.training.decoders.network import NetworkDecoder
-from bistable_dl.training.settings import AdamW
+from bistable_dl.training.decoders.network import NetworkDecoder, describe_channels
+from bistable_dl.training.settings import FirstOrder
 from bistable_dl.trials import Trials
 
 
@@ -49,23 +47,42 @@ def _check_several_channels(trials: Trials) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _MiniBatchDecoder(NetworkDecoder):
+class _ConvolutionalDecoder(NetworkDecoder):
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.optimizer, AdamW):
+        if getattr(self, "dropout", 0) and not isinstance(self.optimizer, FirstOrder):
             raise InputError(
                 f"optimizer={self.optimizer.name} cannot train this model: it needs the same loss "
-                "from the same weights every time, which dropout and batch normalisation do not "
-                "give. Use optimizer=adamw, or model=timed_mlp for a network that it can train."
+                "from the same weights every time, which dropout does not give. Use "
+                "optimizer=adamw, or optimizer=scg with model.dropout=0."
             )
+
+    def libraries(self) -> tuple[str, ...]:
+        return *super().libraries(), "braindecode.models"
+
+    def warm_up(self) -> None:
+        from bistable_dl.models.zoo import import_models
+
+        import_models()
+        super().warm_up()
 
 
 @dataclass(frozen=True, kw_only=True)
-class EEGNetDecoder(_MiniBatchDecoder):
+class EEGNetDecoder(_ConvolutionalDecoder):
     """braindecode's EEGNet (Lawhern et al. 2018).
 
-    ``filters`` temporal filters of ``kernel_seconds`` each feed ``depth`` spatial ones. The first
-    pooling takes four samples, or as many more as bring the rate down to ``pooled_rate``.
+    Parameters
+    ----------
+    filters, depth
+        Temporal filters, and the spatial ones that each of them feeds.
+    kernel_seconds
+        The length of a temporal filter.
+    pooled_rate
+        The first pooling takes four samples, or as many more as bring the rate down to this.
+    dropout
+        The share of units dropped in training.
+    batch_norm_momentum
+        How fast the running statistics follow the batches.
     """
 
     filters: int = 8
@@ -104,6 +121,14 @@ class EEGNetDecoder(_MiniBatchDecoder):
 class FastEEGNetDecoder(EEGNetDecoder):
     """EEGNet with its channels mixed before time is filtered; see ``models.FastEEGNet``."""
 
+    is_worth_accelerating = False
+
+    def libraries(self) -> tuple[str, ...]:
+        return NetworkDecoder.libraries(self)
+
+    def warm_up(self) -> None:
+        NetworkDecoder.warm_up(self)
+
     def blueprint(self, trials: Trials) -> dict[str, Any]:
         return {
             "architecture": "eegnet_fast",
@@ -115,8 +140,20 @@ class FastEEGNetDecoder(EEGNetDecoder):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShallowConvNetDecoder(_MiniBatchDecoder):
-    """braindecode's ShallowFBCSPNet, with the lengths of Schirrmeister et al. (2017) in seconds."""
+class ShallowConvNetDecoder(_ConvolutionalDecoder):
+    """braindecode's ShallowFBCSPNet, with the lengths of Schirrmeister et al. (2017) in seconds.
+
+    Parameters
+    ----------
+    filters
+        Temporal filters, and as many spatial ones.
+    kernel_seconds
+        The length of a temporal filter.
+    pool_seconds, stride_seconds
+        Over how long, and how often, power is averaged.
+    dropout
+        The share of units dropped in training.
+    """
 
     filters: int = 40
     kernel_seconds: float = 0.1
@@ -149,11 +186,20 @@ class ShallowConvNetDecoder(_MiniBatchDecoder):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepConvNetDecoder(_MiniBatchDecoder):
+class DeepConvNetDecoder(_ConvolutionalDecoder):
     """braindecode's Deep4Net. Its four blocks start with ``filters`` filters, and double them.
 
     The published sizes need 1.8 s at 250 Hz. For fewer samples the pooling shrinks from three to
     two, and then the kernels shrink.
+
+    Parameters
+    ----------
+    filters
+        In the first block.
+    kernel_seconds
+        The length of the temporal filters.
+    dropout
+        The share of units dropped in training.
     """
 
     filters: int = 25
@@ -205,8 +251,16 @@ def _listed_models() -> list[str]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class BraindecodeDecoder(_MiniBatchDecoder):
-    """Any braindecode classifier by ``name``. ``options`` are its constructor's own arguments."""
+class BraindecodeDecoder(_ConvolutionalDecoder):
+    """Any braindecode classifier of whole trials.
+
+    Parameters
+    ----------
+    name
+        A class of ``braindecode.models``.
+    options
+        Its constructor's own arguments. Lengths there are in samples.
+    """
 
     name: str = "EEGITNet"
     options: Mapping[str, Any] | None = None
@@ -225,19 +279,9 @@ class BraindecodeDecoder(_MiniBatchDecoder):
             )
 
     def blueprint(self, trials: Trials) -> dict[str, Any]:
-        from bistable_dl.io.channels import channel_positions
-
-        positions = np.nan_to_num(channel_positions(trials.info)).tolist()
-        channels = [
-            {"ch_name": channel["ch_name"], "kind": int(channel["kind"]), "loc": position}
-            for channel, position in zip(trials.info["chs"], positions, strict=True)
-        ]
+        channels = describe_channels(trials)
         return _braindecode(self.name, trials, self.options or {}) | {"channels": channels}
 
     def check(self, trials: Trials) -> None:
-        from bistable_dl.models.catalogue import build_network
-        from bistable_dl.training.lightning.isolation import seeded
-
+        self.build(trials)
         super().check(trials)
-        with seeded(0):
-            build_network(**self.blueprint(trials))

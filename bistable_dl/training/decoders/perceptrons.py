@@ -12,7 +12,17 @@ from bistable_dl.trials import Trials
 
 @dataclass(frozen=True, kw_only=True)
 class RMSDecoder(NetworkDecoder):
-    """The network of Hramov et al. (2017); with one hidden layer, that of Kurkin et al. (2018)."""
+    """The network of Hramov et al. (2017); with one hidden layer, that of Kurkin et al. (2018).
+
+    Parameters
+    ----------
+    hidden
+        The width of each hidden layer.
+    scaling, optimizer
+        As in ``NetworkDecoder``, with the papers' defaults.
+    """
+
+    has_logits = is_worth_accelerating = False
 
     hidden: Sequence[int] | int = (19, 5)
     scaling: str = "unit_range"
@@ -44,7 +54,14 @@ class RMSDecoder(NetworkDecoder):
 class TimedDecoder(RMSDecoder):
     """The RMS network with ``cosines`` of time as further inputs, so it can tell early from late.
 
-    Signals are first averaged down to ``rate`` samples a second; ``None`` keeps them all.
+    Parameters
+    ----------
+    cosines
+        How many of the slowest cosines of time join the channels.
+    rate
+        Signals are first averaged down to this many samples a second; ``None`` keeps them all.
+    scaling
+        As in ``NetworkDecoder``.
     """
 
     cosines: int = 8

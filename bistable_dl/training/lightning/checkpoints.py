@@ -21,21 +21,36 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     result by the time that it ends.
     """
 
+    def __init__(self, own: Path | None) -> None:
+        super().__init__()
+        self.own = own
+
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
     ) -> None:
+        if Path(path) != self.own:
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        # They may be any objects, and only tensors and plain values are read back.
+        checkpoint.pop(pl.LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, None)
         content = io.BytesIO()
         torch.save(checkpoint, content)
         with suppress(OSError), atomic_path(Path(path)) as temporary:
             temporary.write_bytes(content.getbuffer())
 
 
-class TimedCheckpoint(pl.callbacks.Checkpoint):
-    """Saves at the end of an epoch, once ``seconds`` have passed since the last save."""
+class TimedCheckpoint(pl.Callback):
+    """Saves between two epochs, once ``seconds`` have passed since the last save.
+
+    Lightning's own checkpoints are taken before an epoch's end is complete, and their resume
+    skips or repeats hooks and steps of schedulers. So this one is taken as the next epoch starts,
+    ahead of any other callback, and holds the epoch's number in place of the loops' progress.
+    """
 
     def __init__(self, path: Path, seconds: float) -> None:
         self.path, self.seconds = path, seconds
         self.saved_at = time.monotonic()
+        self._first_epoch = 0
 
     def resume_from(self) -> Path | None:
         """Return the checkpoint if it can be read. Starting afresh gives the same weights."""
@@ -45,8 +60,16 @@ class TimedCheckpoint(pl.callbacks.Checkpoint):
             return None
         return self.path
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         due = time.monotonic() - self.saved_at >= self.seconds
-        if trainer.strategy.broadcast(due) and not trainer.should_stop:
+        if trainer.current_epoch > self._first_epoch and trainer.strategy.broadcast(due):
             trainer.save_checkpoint(self.path, weights_only=False)
             self.saved_at = time.monotonic()
+
+    def on_load_checkpoint(
+        self, trainer: pl.Trainer, module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        del checkpoint["loops"]
+        self._first_epoch = checkpoint["epoch"]
+        counts = dict.fromkeys(("ready", "started", "processed", "completed"), self._first_epoch)
+        trainer.fit_loop.epoch_progress.load_state_dict({"total": counts, "current": counts})

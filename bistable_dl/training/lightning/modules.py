@@ -1,216 +1,257 @@
 """Lightning modules: a network together with the way it is trained."""
 
-import math
 import time
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar, Self
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from bistable_dl._cache.hashing import derive_seed
+from bistable_dl._cache.hashing import plain
+from bistable_dl._code import Code, supplying
 from bistable_dl.errors import InputError
-from bistable_dl.models.catalogue import class_probabilities
-from bistable_dl.training.lightning.batches import Batch, Batches
-from bistable_dl.training.lightning.curve import Curve
-from bistable_dl.training.lightning.isolation import seed_generators
-from bistable_dl.training.settings import AdamW, OptimizerSettings
+from bistable_dl.models.catalogue import build_network, class_probabilities
+from bistable_dl.models.inputs import Inputs
+from bistable_dl.training.lightning.batches import TrainingBatches, moved
+from bistable_dl.training.lightning.examples import Batch
+from bistable_dl.training.lightning.losses import LossFunction, loss_of
+from bistable_dl.training.lightning.optimizers import configure
+from bistable_dl.training.lightning.recorder import Curve, Recorder
+from bistable_dl.training.parts import Scheduler
+from bistable_dl.training.settings import LM, SCG, AdamW, FirstOrder, OptimizerSettings
 
-
-def loss_of(outputs: Tensor, targets: Tensor) -> Tensor:
-    """Mean squared error against real targets, or cross-entropy of logits against class indices."""
-    if targets.is_floating_point():
-        return nn.functional.mse_loss(outputs.to(targets.dtype), targets)
-    return nn.functional.cross_entropy(outputs, targets)
+_SAVED_OPTIMIZERS = {kind.name: kind for kind in (AdamW, LM, SCG)}
 
 
 class NetworkModule(pl.LightningModule):
     """A network that any ``Trainer`` can fit, validate, test and predict with.
 
-    Batches are ``(x, y)``. ``inputs`` turns ``x`` into what the network takes. A network with a
-    ``targets`` method turns class indices into its own targets. ``predict_step`` returns class
-    probabilities. Get one from a decoder's ``lightning_module``.
+    Get one from a decoder's ``lightning_module``, or from ``load_from_checkpoint``. Batches are
+    ``(x, y)``, or ``(x, y, columns)`` with keywords for the network. ``predict_step`` returns
+    class probabilities.
+
+    Parameters
+    ----------
+    network
+        Maps ``(batch, channels, times)`` to logits. One with a ``targets`` method turns class
+        indices into its own targets, and one with ``probabilities`` its outputs into those.
+    settings
+        The optimizer.
+    inputs
+        Turns ``x`` into what the network takes.
     """
+
+    records_itself = False
+    """Whether one ``training_step`` holds many epochs, which the module tells its recorder of."""
+    _kinds: ClassVar[dict[str, type["NetworkModule"]]] = {}
 
     def __init__(
         self, network: nn.Module, settings: OptimizerSettings, inputs: nn.Module | None = None
     ) -> None:
         super().__init__()
         self.network, self.inputs, self.settings = network, inputs, settings
-        self.curve = Curve(settings.patience)
-        self.validation: Iterable[Batch] | None = None
-        self.on_progress: Callable[[int, int], None] | None = None
-        self.logs_metrics = True
-        self.seed: int | None = None
+        self.recorder = Recorder(settings.patience)
+        self.criterion: LossFunction | None = None
+        self.scheduler: Scheduler | None = None
+        self.blueprint: Mapping[str, Any] | None = None
+
+    def __init_subclass__(cls) -> None:
+        cls._kinds[cls.__name__] = cls
+
+    @property
+    def curve(self) -> Curve:
+        return self.recorder.curve
 
     @property
     def details(self) -> dict[str, Any]:
-        """What the fit chose, as plain values."""
-        steps = len(self.curve.history)
-        return {"steps": steps, "kept_step": self.curve.best_step or steps}
+        """What the fit chose beyond its steps, as plain values."""
+        return {}
 
-    def forward(self, x: Tensor) -> Tensor:
-        outputs: Tensor = self.network(x if self.inputs is None else self.inputs(x))
+    def configure_callbacks(self) -> list[pl.Callback]:
+        return [] if self.recorder in self.trainer.callbacks else [self.recorder]  # type: ignore[attr-defined]
+
+    def forward(self, x: Tensor, **columns: Tensor) -> Tensor:
+        outputs: Tensor = self.network(x if self.inputs is None else self.inputs(x), **columns)
         return outputs
 
-    def examples(self, batch: Batch) -> Batch:
-        """Return a batch as the network's own inputs and targets."""
-        x, y = batch[0].to(self.device), batch[1].to(self.device)
-        if not y.is_floating_point() and callable(targets := getattr(self.network, "targets", 0)):
-            y = targets(y)
-        return x if self.inputs is None else self.inputs(x), y
-
     def loss(self, batch: Batch) -> Tensor:
-        x, targets = self.examples(batch)
-        return loss_of(self.network(x), targets)
+        return loss_of(self.network, self(batch[0], **columns_of(batch)), batch[1], self.criterion)
+
+    def scores(self, batch: Batch, stage: str) -> dict[str, Tensor]:
+        outputs, y = self(batch[0], **columns_of(batch)), batch[1]
+        scores = {f"{stage}_loss": loss_of(self.network, outputs, y, self.criterion)}
+        if not y.is_floating_point():
+            predicted = class_probabilities(self.network, outputs).argmax(1)
+            scores[f"{stage}_accuracy"] = (predicted == y).float().mean()
+        return scores
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        self._log_scores("val", batch)
+        self._log(self.scores(batch, "val"), batch)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
-        self._log_scores("test", batch)
+        self._log(self.scores(batch, "test"), batch)
 
     def predict_step(self, batch: Batch | Tensor, batch_index: int) -> Tensor:
-        x = batch if isinstance(batch, Tensor) else batch[0]
-        return class_probabilities(self.network, self(x))
+        outputs = self(batch) if isinstance(batch, Tensor) else self(batch[0], **columns_of(batch))
+        return class_probabilities(self.network, outputs)
 
-    def _log_scores(self, stage: str, batch: Batch) -> None:
-        x, targets = self.examples(batch)
-        outputs = self.network(x)
-        scores = {f"{stage}_loss": loss_of(outputs, targets)}
-        if not batch[1].is_floating_point():
-            predicted = class_probabilities(self.network, outputs).argmax(1)
-            scores[f"{stage}_accuracy"] = (predicted == batch[1]).float().mean()
-        self.log_dict(scores, batch_size=len(x), sync_dist=True)
+    def _log(self, values: Mapping[str, Tensor], batch: Batch) -> None:
+        # In a decoder's fit the recorder reports these, and callbacks only read them.
+        to_logger = self.recorder.context is None and self.logger is not None
+        self.log_dict(
+            values,
+            logger=to_logger,
+            on_step=False,
+            on_epoch=True,
+            batch_size=len(batch[0]),
+            sync_dist=True,
+        )
 
-    def held_out(self) -> Iterable[Batch] | None:
-        """Return the batches that stop training or choose a restart, if any."""
-        if self.validation is not None or not self.settings.needs_validation:
-            return self.validation
-        if self.trainer.val_dataloaders is None:
+    def on_train_start(self) -> None:
+        if self.settings.needs_validation and self.held_out() is None:
             key = "select=validation" if self.settings.patience is None else "patience"
             raise InputError(
                 f"optimizer.{key} needs validation trials, and this fit has none. Hold some out "
                 "with protocol.validation, or train without that setting."
             )
-        batches: Iterable[Batch] = self.trainer.val_dataloaders
-        return batches
+
+    def held_out(self) -> Iterable[Batch] | None:
+        """Return the batches that stop training or choose a restart, if any."""
+        batches, data = self.trainer.val_dataloaders, getattr(self.trainer, "datamodule", None)
+        if batches is None and data is not None and self.records_itself:
+            batches = data.val_dataloader()
+        return batches or None
 
     @torch.no_grad()
-    def _validation_loss(self) -> float | None:
+    def validate(self) -> dict[str, float]:
+        """Return what Lightning's validation loop would log."""
         if (batches := self.held_out()) is None:
-            return None
-        training = self.network.training
-        self.network.eval()
-        parts = [(self.loss(batch) * len(batch[0]), len(batch[0])) for batch in batches]
-        self.network.train(training)
-        loss = float(sum(total for total, _ in parts)) / sum(count for _, count in parts)
-        # Batch-norm statistics differ between processes, which must all stop together.
-        return float(self.trainer.strategy.broadcast(loss))
-
-    def record(self, train_loss: float, total: int) -> None:
-        """Add a point to the curve, and stop when patience or the ``total`` of steps runs out."""
-        self.curve.add(self.network, train_loss, self._validation_loss())
-        if self.on_progress:
-            self.on_progress(len(self.curve.history), total)
-        if self.curve.out_of_patience or len(self.curve.history) >= total:
-            self.trainer.should_stop = True
-
-    def on_train_end(self) -> None:
-        self.curve.restore_best(self.network)
+            return {}
+        modes = {layer: layer.training for layer in self.modules()}
+        self.eval()
+        parts = [(self.scores(moved(b, self.device), "val"), len(b[0])) for b in batches]
+        for layer, training in modes.items():
+            layer.training = training
+        count = sum(size for _, size in parts)
+        return {key: float(sum(s[key] * size for s, size in parts) / count) for key in parts[0][0]}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["curve"] = dict(vars(self.curve))
+        if self.blueprint is None or not isinstance(self.inputs, Inputs):
+            return
+        usual = self.settings.name in _SAVED_OPTIMIZERS and self.scheduler is None
+        checkpoint["network_module"] = {
+            "kind": type(self).__name__,
+            "network": dict(self.blueprint),
+            "inputs": self.inputs.settings,
+            "optimizer": [self.settings.name, plain(self.settings)] if usual else None,
+            "usual_loss": self.criterion is None,
+        }
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.curve = Curve(**checkpoint["curve"])
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = "cpu",
+        *,
+        model: Any = None,
+        strict: bool | None = None,
+        weights_only: bool = True,
+    ) -> Self:
+        """Rebuild a module from a checkpoint that a ``Trainer`` wrote of it.
+
+        A checkpoint names no code that then runs. So a module with a loss, an optimizer or a
+        scheduler of its own comes back for prediction only. To train it on, pass ``ckpt_path`` to
+        ``Trainer.fit``, with a fresh ``lightning_module`` of the decoder.
+
+        Parameters
+        ----------
+        checkpoint_path, map_location, strict, weights_only
+            As in Lightning.
+        model
+            The class or ``FILE.py:Name`` of a network of your own.
+
+        Returns
+        -------
+        NetworkModule
+        """
+        checkpoint = torch.load(checkpoint_path, map_location, weights_only=weights_only)
+        if (saved := checkpoint.get("network_module")) is None:
+            raise InputError(
+                f"{checkpoint_path} was not written from a decoder's lightning_module."
+            )
+        with supplying(*([] if model is None else [Code.of(model)])):
+            network = build_network(**saved["network"])
+        kind: Any = NetworkModule
+        settings = OptimizerSettings()
+        if saved["optimizer"] and saved["usual_loss"]:
+            name, values = saved["optimizer"]
+            kind, settings = cls._kinds[saved["kind"]], _SAVED_OPTIMIZERS[name](**values)
+        module: Self = kind(network, settings, Inputs(**saved["inputs"]))
+        module.blueprint = saved["network"]
+        weights = checkpoint["state_dict"].items()
+        kept = {name: x for name, x in weights if not name.startswith("criterion.")}
+        module.load_state_dict(kept, strict=strict is not False)
+        return module.to(next(iter(kept.values())).device)
+
+
+def columns_of(batch: Batch) -> Mapping[str, Tensor]:
+    return batch[2] if len(batch) > 2 else {}
 
 
 class MiniBatchModule(NetworkModule):
-    """Trains with AdamW, a step a batch. The schedule spans the trainer's ``max_epochs``."""
+    """Takes a step a batch. The schedule spans the trainer's ``max_epochs`` or ``max_steps``."""
 
-    settings: AdamW
+    settings: FirstOrder
 
-    def __init__(
-        self, network: nn.Module, settings: AdamW, inputs: nn.Module | None = None
-    ) -> None:
-        super().__init__(network, settings, inputs)
-        self._losses: list[Tensor] = []
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        parameters = list(self.network.parameters())
-        return torch.optim.AdamW(
-            parameters,
-            lr=self.settings.lr,
-            weight_decay=self.settings.weight_decay,
-            # One kernel for all tensors; on small networks the plain update is a tenth of a step.
-            fused=all(parameter.is_floating_point() for parameter in parameters),
-        )
-
-    @property
-    def _epochs(self) -> int:
-        return max(self.trainer.max_epochs or 0, 0) or self.settings.epochs
-
-    def set_learning_rate(self, epochs_done: float) -> None:
-        if self.settings.schedule == "cosine":
-            share = (1 + math.cos(math.pi * epochs_done / self._epochs)) / 2
-            self.trainer.optimizers[0].param_groups[0]["lr"] = self.settings.lr * share
-
-    def _begin_epoch(self) -> None:
-        # Dropout then follows from the seed and the epoch, so checkpoints need no generator state.
-        if self.seed is not None:
-            seed = derive_seed(self.seed, "epoch", len(self.curve.history), self.global_rank)
-            seed_generators(seed, self.device)
-
-    def _end_epoch(self) -> None:
-        loss = float(self.trainer.strategy.reduce(torch.stack(self._losses).mean()))
-        self._losses = []
-        if self.logs_metrics:
-            self.log("train_loss", loss, sync_dist=True)
-        self.record(loss, self._epochs)
+    def configure_optimizers(self) -> Any:
+        if self.trainer.max_epochs == self.trainer.max_steps == -1 and not self.trainer.min_epochs:
+            self.recorder.limit = self.settings.epochs
+        return configure(self, self.settings, self.scheduler)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor | None:
-        if batch_index == 0:
-            self._begin_epoch()
-        self.set_learning_rate(self.current_epoch + batch_index / self.trainer.num_training_batches)
         loss = self.loss(batch)
-        self._losses.append(loss.detach())
+        self._log({"train_loss": loss}, batch)
         return loss
-
-    def on_train_epoch_end(self) -> None:
-        # After a resume, Lightning ends the checkpoint's epoch once more, without any step.
-        if self._losses:
-            self._end_epoch()
 
 
 class WholeEpochModule(MiniBatchModule):
     """Takes the very steps of ``MiniBatchModule``, but whole epochs of them in a ``training_step``.
 
-    Lightning's bookkeeping for a step is a large part of a small network's step. Several devices
-    and mixed precision need it; one device in float32 does not. Lightning gets its turn, and may
-    save a checkpoint, at the first end of an epoch after ``seconds``.
+    Lightning's bookkeeping for a step is a large part of a small network's step, and is spared
+    where nothing could tell. Lightning gets its turn, and may save a checkpoint, at the first end
+    of an epoch after ``seconds``.
     """
 
-    def __init__(
-        self, network: nn.Module, settings: AdamW, batches: Batches, seconds: float
-    ) -> None:
+    records_itself = True
+
+    def __init__(self, network: nn.Module, settings: FirstOrder, seconds: float) -> None:
         super().__init__(network, settings)
-        self.batches, self.seconds = batches, seconds
+        self.seconds, self.recorder.limit = seconds, settings.epochs
         self.automatic_optimization = False
 
+    def _batches(self) -> TrainingBatches:
+        batches: TrainingBatches = self.trainer.datamodule.train_dataloader()  # type: ignore[attr-defined]
+        return batches
+
+    def configure_optimizers(self) -> Any:
+        return configure(self, self.settings, None, self.settings.epochs * len(self._batches()))
+
     def training_step(self, batch: Batch, batch_index: int) -> None:
-        optimizer, until = self.trainer.optimizers[0], time.monotonic() + self.seconds
+        (optimizer,), until = self.trainer.optimizers, time.monotonic() + self.seconds
+        schedulers = [each.scheduler for each in self.trainer.lr_scheduler_configs]
+        batches, recorder = self._batches(), self.recorder
         while not self.trainer.should_stop:
-            self._begin_epoch()
-            self.batches.set_epoch(epoch := len(self.curve.history))
-            for number, examples in enumerate(self.batches):
-                self.set_learning_rate(epoch + number / len(self.batches))
+            recorder.begin(self)
+            batches.set_epoch(epoch := len(self.curve.history))
+            for examples in batches:
                 loss = self.loss(examples)
                 optimizer.zero_grad()
                 loss.backward()
                 optimizer.step()
-                self._losses.append(loss.detach())
-            self._end_epoch()
+                for scheduler in schedulers:
+                    scheduler.step()  # type: ignore[call-arg]
+                recorder.losses.append(loss.detach())
+            recorder.record(self, self.validate(), (epoch + 1) * len(batches))
             if time.monotonic() >= until:
                 break

@@ -4,6 +4,7 @@ Lightning's own launchers run the whole command again, or import the user's scri
 process. These are started from this module alone, and serve one fit after another.
 """
 
+import json
 import os
 import signal
 import socket
@@ -11,25 +12,31 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_EXCEPTION, wait
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
 from bistable_dl.quiet import quiet_libraries
+from bistable_dl.training.decoder import Metrics
 from bistable_dl.trials import Progress
 
-Work = Callable[[Any, torch.device, Progress | None], Any]
+Work = Callable[[Any, torch.device, Progress | None, Metrics | None], Any]
 
 _executors: list[ProcessPoolExecutor] = []
 
 
-def run_ranks(work: Work, job: Any, count: int, kind: str, progress: Progress | None) -> Any:
-    """Call ``work(job, device, progress)`` in a group of processes; return the first's result."""
+def run_ranks(
+    work: Work, job: Any, count: int, kind: str, progress: Progress | None, metrics: Metrics | None
+) -> Any:
+    """Call ``work(job, device, progress, metrics)`` in a group of processes.
+
+    The first one's result is returned, and its progress and metrics are passed on.
+    """
     environment = {
         "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count)),
         "TORCH_CPP_LOG_LEVEL": os.environ.get("TORCH_CPP_LOG_LEVEL", "ERROR"),
@@ -38,7 +45,10 @@ def run_ranks(work: Work, job: Any, count: int, kind: str, progress: Progress | 
         _executors.append(
             ProcessPoolExecutor(1, initializer=_start, initargs=(os.getpid(),), env=environment)
         )
-    with tempfile.TemporaryDirectory(prefix="bistable-dl-") as name:
+    with (
+        tempfile.TemporaryDirectory(prefix="bistable-dl-") as name,
+        Path(name, "reports").open("w+b") as reports,
+    ):
         folder = Path(name)
         try:
             futures = [
@@ -49,8 +59,7 @@ def run_ranks(work: Work, job: Any, count: int, kind: str, progress: Progress | 
                 done, running = wait(futures, timeout=0.2, return_when=FIRST_EXCEPTION)
                 for future in done:
                     future.result()
-                if progress:
-                    _relay_progress(folder, progress)
+                _relay(reports, {"progress": progress, "metrics": metrics})
                 if not running:
                     return futures[0].result()
         except BaseException:
@@ -65,12 +74,12 @@ def close_ranks() -> None:
         _executors.pop().shutdown(kill_workers=True)
 
 
-def _relay_progress(folder: Path, progress: Progress) -> None:
-    words: list[str] = []
-    with suppress(FileNotFoundError):
-        words = (folder / "progress").read_text().split()
-    if len(words) == 2:
-        progress(int(words[0]), int(words[1]))
+def _relay(reports: IO[bytes], receivers: Mapping[str, Callable[..., None] | None]) -> None:
+    while (line := reports.readline()).endswith(b"\n"):
+        name, *arguments = json.loads(line)
+        if receiver := receivers[name]:
+            receiver(*arguments)
+    reports.seek(-len(line), os.SEEK_CUR)  # a line that is still being written
 
 
 def _start(parent: int) -> None:
@@ -93,8 +102,9 @@ def _serve(work: Work, job: Any, rank: int, count: int, kind: str, folder: Path)
     if kind == "cuda":
         torch.cuda.set_device(device)
 
-    def progress(done: int, total: int) -> None:
-        (folder / "progress").write_text(f"{done} {total}")
+    def report(*message: Any) -> None:
+        with (folder / "reports").open("a") as file:
+            file.write(json.dumps(message) + "\n")
 
     torch.distributed.init_process_group(
         "nccl" if kind == "cuda" else "gloo",
@@ -104,6 +114,7 @@ def _serve(work: Work, job: Any, rank: int, count: int, kind: str, folder: Path)
     )
     # After a failure the group stays up, so that the cause is reported before the other ranks
     # complain of a lost peer. The parent then ends every process.
-    result = work(job, device, progress if rank == 0 else None)
+    receivers = [partial(report, name) if rank == 0 else None for name in ("progress", "metrics")]
+    result = work(job, device, receivers[0], receivers[1])
     torch.distributed.destroy_process_group()
     return result if rank == 0 else None

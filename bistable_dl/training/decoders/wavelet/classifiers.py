@@ -13,14 +13,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl._cache.hashing import derive_seed
-from bistable_dl.errors import InputError, check_choice, check_number
+from bistable_dl.errors import check_choice, check_number
 from bistable_dl.features.power import named_bands
 from bistable_dl.features.reduction import Reduction, f_ratios, reductions
 from bistable_dl.training.decoder import FitContext
 from bistable_dl.training.decoders.labels import checked_labels
 from bistable_dl.training.decoders.wavelet.features import WaveletFeatures
 from bistable_dl.training.decoders.wavelet.fitted import Array, Branch, FittedWavelet, TwoLayers
-from bistable_dl.training.settings import SCG, OptimizerSettings, TrainerSettings
+from bistable_dl.training.parts import LIBRARIES, Training
+from bistable_dl.training.settings import SCG, OptimizerSettings
 from bistable_dl.trials import Trials
 
 Indices = NDArray[np.intp]
@@ -223,6 +224,13 @@ class WaveletSVM(WaveletDecoder):
     """A support vector machine with the kernel ``exp(-gamma |a - b|^2 / features)``.
 
     More than two classes are each set against the rest.
+
+    Parameters
+    ----------
+    c
+        The cost of a margin error.
+    gamma
+        The kernel's gamma, times the number of features.
     """
 
     c: float = 1.0
@@ -255,29 +263,29 @@ class WaveletSVM(WaveletDecoder):
 
 
 @dataclass(frozen=True, kw_only=True)
-class WaveletANN(WaveletDecoder):
-    """One layer of tanh units, trained in Lightning on the squared error of its probabilities."""
+class WaveletANN(Training, WaveletDecoder):
+    """One layer of tanh units, trained in Lightning on the squared error of its probabilities.
+
+    Parameters
+    ----------
+    hidden
+        The number of tanh units.
+    optimizer
+        Any optimizer; the paper's is scaled conjugate gradient.
+    """
 
     hidden: int = 10
     optimizer: OptimizerSettings = field(
         default_factory=partial(SCG, max_iter=60, weight_decay=3e-3)
     )
-    trainer: TrainerSettings = field(default_factory=TrainerSettings)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        WaveletDecoder.__post_init__(self)
+        Training.__post_init__(self)
         check_number("model.hidden", self.hidden, at_least=1, integer=True)
-        if not isinstance(self.optimizer, OptimizerSettings):
-            raise InputError(f"optimizer={self.optimizer!r} must be SCG(), LM() or AdamW().")
-        self.trainer.check(self.optimizer)
 
-    @property
-    def needs_validation(self) -> bool:
-        return self.optimizer.needs_validation
-
-    def identity(self) -> dict[str, Any]:
-        parts = {"optimizer": self.optimizer.identity(), "trainer": self.trainer.identity()}
-        return super().identity() | parts
+    def libraries(self) -> tuple[str, ...]:
+        return LIBRARIES
 
     def classify(
         self, train: Examples, validation: Examples | None, n_classes: int, context: FitContext
@@ -294,6 +302,9 @@ class WaveletANN(WaveletDecoder):
             validation=None if validation is None else (validation.x, one_hot[validation.y]),
             trainer=self.trainer,
             context=context,
+            scheduler=self.scheduler,
+            callbacks=self.callbacks,
+            debug=self.debug,
         )
         weights = [parameter.detach().double().numpy() for parameter in fit.network.parameters()]
         return TwoLayers("tanh", *weights), fit.history

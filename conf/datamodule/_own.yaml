@@ -1,0 +1,5 @@
+# What datamodule=FILE.py:Name stands for: a subclass of datamodules.StudyDataModule.
+id: own
+_target_: bistable_dl.training.parts.DataModule
+code: null
+options: null  # its own arguments

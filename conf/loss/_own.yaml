@@ -1,0 +1,5 @@
+# What loss=FILE.py:Name stands for: a function or module of (logits, y).
+id: own
+_target_: bistable_dl.training.parts.Loss
+code: null
+options: null  # its own arguments
