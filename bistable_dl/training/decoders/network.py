@@ -133,6 +133,10 @@ class NetworkDecoder(Training, Decoder):
         super().warm_up()
         for _, code in codes_in(self):
             code.load()
+        if self.accelerate and self.is_worth_accelerating:
+            from bistable_dl.models.acceleration.network import warm_up
+
+            warm_up()
 
     def check(self, trials: Trials) -> None:
         """Also train on one batch, if any code or ``Trainer`` argument has been given."""

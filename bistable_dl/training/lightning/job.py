@@ -16,6 +16,7 @@ from torch import nn
 
 from bistable_dl._cache.hashing import digest, hashed
 from bistable_dl.errors import InputError
+from bistable_dl.models.acceleration.network import accelerated
 from bistable_dl.training.decoder import FitContext
 from bistable_dl.training.lightning.additions import defines, replaced, with_target_loss
 from bistable_dl.training.lightning.batches import Batches, TrainingBatches, Transform
@@ -126,6 +127,8 @@ def _fit(job: Job[Network], device: torch.device) -> NetworkFit[Network]:
             module, recorder = _module(job, network, stack)
             data = _datamodule(job, device, stack)
         notes: list[str] = []
+        if job.accelerate and isinstance(job.training.optimizer, FirstOrder):
+            notes = stack.enter_context(accelerated(network, job.accelerate))
         # Each thread of fit_restarts fits whole restarts, so their number changes no result.
         stack.enter_context(torch_threads(None if isinstance(module, RestartsModule) else threads))
         try:
