@@ -11,7 +11,18 @@ TYPICAL_VOLTS = 20e-6
 
 
 def scale_to_unit_range(x: ArrayLike) -> NDArray[np.float32]:
-    """Map each trial and channel of ``(..., times)`` onto [-1, 1]. A flat one becomes zeros."""
+    """Map each trial and channel onto [-1, 1]. A flat one becomes zeros.
+
+    Parameters
+    ----------
+    x
+        Signals, ``(..., times)``.
+
+    Returns
+    -------
+    numpy.ndarray
+        float32, in the shape of ``x``.
+    """
     values = np.asarray(x, dtype=np.float32)
     low = values.min(axis=-1, keepdims=True)
     width = values.max(axis=-1, keepdims=True) - low

@@ -14,6 +14,7 @@ from bistable_dl.errors import InputError, listing
 from bistable_dl.io.channels import BRAIN_TYPES, channel_positions, resolve_channels, with_positions
 from bistable_dl.io.opened import Signals, extent
 from bistable_dl.preprocessing import spatial
+from bistable_dl.preprocessing.artifacts import as_spans, marked_artifacts
 from bistable_dl.preprocessing.filters import (
     Filter,
     Signal,
@@ -22,13 +23,13 @@ from bistable_dl.preprocessing.filters import (
     unbroken_spans,
 )
 from bistable_dl.preprocessing.ica import artifact_components
+from bistable_dl.preprocessing.ocular import regress_eog
 from bistable_dl.preprocessing.scaling import type_factors
 from bistable_dl.studies.pipeline.limits import check_memory
 from bistable_dl.studies.settings import StudySettings, as_list
 
-READ_BLOCK = (
-    2**14
-)  # samples; MNE reads in float64, so a whole recording at once would triple memory
+# In samples. MNE reads in float64, so a whole recording at once would triple memory.
+READ_BLOCK = 2**14
 MOSTLY_BAD = "most channels are bad or flat (see data.bad_channels)"
 _BREAKS = ("bad_gap", "bad_acq_skip")
 
@@ -42,7 +43,8 @@ class Cleaned:
     """``data`` and ``eog`` are ``(channels, times)``, or ``(epochs, channels, times)``.
 
     ``rate`` is the exact sampling rate, which a rational resampling may leave a few parts in a
-    million from ``info["sfreq"]``. ``bad_spans`` are ``(start, stop, name)`` in seconds.
+    million from ``info["sfreq"]``. ``bad_spans`` are ``(start, stop, name)`` in seconds;
+    for epochs, ``artifacts`` marks ``(epochs, times)`` under each name.
     """
 
     data: Signal
@@ -50,6 +52,7 @@ class Cleaned:
     info: mne.Info
     rate: float
     bad_spans: list[tuple[float, float, str]] = field(default_factory=list)
+    artifacts: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
 
 
 class Cleaner:
@@ -70,10 +73,15 @@ class Cleaner:
         self.reference: list[str] = []
         if study.reference not in (None, "average"):
             self.reference = self._named("data.reference", as_list(study.reference))
-        if study.ocular in ("orthogonal", "printed") and not self.eog:
+        if study.ocular in ("orthogonal", "printed", "recording") and not self.eog:
             raise InputError(
                 f"data.ocular={study.ocular} needs EOG channels. Name them in data.eog, vertical "
                 f"first, or set data.ocular=null. The channels are {listing(self.types, 70)}."
+            )
+        if "saccades" in as_list(study.artifacts) and not self.eog:
+            raise InputError(
+                "data.artifacts=saccades needs EOG channels, or others beside the eyes. Name them "
+                f"in data.eog. The channels are {listing(self.types, 70)}."
             )
         if study.ocular and not self.eog:
             notes.append("No EOG channel, so no ocular correction; data.eog names them.")
@@ -102,6 +110,7 @@ class Cleaner:
         study = self.study
         wanted = list(dict.fromkeys(self.kept + self.reference))
         uses_eog = study.ocular or study.ica or "eog" in as_list(study.reject)
+        uses_eog = uses_eog or "saccades" in as_list(study.artifacts)
         aids = (self.eog if uses_eog else []) + (self._of_type(["ecg"]) if study.ica else [])
         names = list(dict.fromkeys(wanted + self._peers(wanted if study.ica else []) + aids))
         x = self._read(names)
@@ -115,17 +124,25 @@ class Cleaner:
             if name in bad or np.isnan(x[..., row, :]).all():
                 x[..., row, :] = 0
         design, bad_spans = self._design(), self._bad_spans()
+        row_of = {name: row for row, name in enumerate(names)}
+        brain = [row_of[name] for name in self.kept if self.types[name] != "eog"]
+        eyes = [row_of[name] for name in self.eog if uses_eog]
+        marked = marked_artifacts(study.artifacts, x, brain, eyes, self.info, design)
         x = self._filtered(x, design, bad_spans)
         rate = self.info["sfreq"] * design.up / design.down
-        row_of = {name: row for row, name in enumerate(names)}
         if study.ica:
             good = [name for name in self._peers(wanted) if name not in bad]
             self._remove_components(x, row_of, good, rate, bad_spans)
         self._interpolate(x, row_of, repair, bad)
         self._rereference(x, row_of)
-        eog = x[..., [row_of[name] for name in self.eog if uses_eog], :]
+        eog = x[..., eyes, :]
+        if study.ocular == "recording":
+            regress_eog(x, brain, eog, _usable(x, rate, bad_spans))
+            self.notes.append("The EOG was regressed out over the whole, unlabelled recording.")
+        if x.ndim == 2:
+            bad_spans, marked = bad_spans + as_spans(marked, rate), {}
         data = x if names == self.kept else x[..., [row_of[name] for name in self.kept], :]
-        return Cleaned(data, eog, self._new_info(), rate, bad_spans)
+        return Cleaned(data, eog, self._new_info(), rate, bad_spans, marked)
 
     def _peers(self, names: Sequence[str]) -> list[str]:
         """All the brain channels of the same types as these."""
@@ -246,9 +263,7 @@ class Cleaner:
         rate: float,
         bad_spans: Sequence[tuple[float, float, str]],
     ) -> None:
-        usable = _finite(x)
-        for start, stop, _ in bad_spans:
-            usable[max(0, round(start * rate)) : max(0, round(stop * rate))] = False
+        usable = _usable(x, rate, bad_spans)
         if len(good) < 4 or usable.sum() < 10 * rate:
             self.notes.append("No ICA: it needs 4 good channels and 10 s of signal.")
             return
@@ -316,6 +331,15 @@ class Cleaner:
         if any(not projector["active"] for projector in self.info["projs"]):
             self.notes.append("The file's SSP projectors were not applied.")
         return info
+
+
+def _usable(
+    x: Signal, rate: float, bad_spans: Sequence[tuple[float, float, str]]
+) -> NDArray[np.bool_]:
+    usable = _finite(x)
+    for start, stop, _ in bad_spans:
+        usable[max(0, round(start * rate)) : max(0, round(stop * rate))] = False
+    return usable
 
 
 def _finite(x: Signal) -> NDArray[np.bool_]:

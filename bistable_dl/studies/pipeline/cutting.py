@@ -128,7 +128,10 @@ def _crop_epochs(
         )
     rows = plan.index.to_numpy()
     _add(reasons, np.where(np.isfinite(cleaned.data[rows, 0, 0]), "", epoching.NOT_FINITE))
-    rows, samples = rows[reasons == ""], slice(start, start + n_times)
+    samples = slice(start, start + n_times)
+    for name, marked in cleaned.artifacts.items():
+        _add(reasons, np.where(marked[rows, samples].any(axis=1), f"bad span (BAD_{name})", ""))
+    rows = rows[reasons == ""]
     return cleaned.data[rows, :, samples], cleaned.eog[rows, :, samples]
 
 
@@ -146,7 +149,7 @@ def _correct(
         samples = epoching.baseline_samples(interval, tmin, data.shape[-1], sfreq)
         for x in (data, eog):
             x -= x[..., samples].mean(axis=-1, keepdims=True, dtype=np.float64).astype(np.float32)
-    if study.ocular and eog.shape[1]:
+    if study.ocular not in (None, "recording") and eog.shape[1]:
         brain, step = types != "eog", max(1, CHUNK_SAMPLES // (data.shape[1] * data.shape[2]))
         for start in range(0, len(data), step):
             part = data[start : start + step]
