@@ -1,282 +1,201 @@
-"""The controls. Each reruns the configuration with something taken away, and gives a verdict."""
+"""The controls. Each reruns the configuration with something taken away, and gives a finding."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
-from pathlib import Path
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from bistable_dl._cache.hashing import derive_seed
 from bistable_dl._viz.text import counted, percent
-from bistable_dl.errors import InputError, listing
-from bistable_dl.evaluation.audit import leaks, variants
-from bistable_dl.evaluation.audit.findings import (
-    DOUBT,
-    Finding,
-    NotApplicableError,
-    Score,
-    Status,
-    chance_rate,
-)
-from bistable_dl.evaluation.audit.fits import CrossValidation, headline_folds
-from bistable_dl.evaluation.audit.occlusion import Occlusion
-from bistable_dl.evaluation.runner import Evaluation, StageProgress
-from bistable_dl.evaluation.workers import Workers
+from bistable_dl.errors import listing
+from bistable_dl.evaluation.audit import variants
+from bistable_dl.evaluation.audit.bench import NOTABLE, Bench
+from bistable_dl.evaluation.audit.confounds import table_confounds
+from bistable_dl.evaluation.audit.findings import Finding, Status
+from bistable_dl.evaluation.audit.presses import button_press
+from bistable_dl.evaluation.audit.samples import sample_split_accuracies
+from bistable_dl.evaluation.permutation import permuted_labels
+from bistable_dl.results.claims.leaks import Leak
+from bistable_dl.results.claims.runs import mean_recall
 from bistable_dl.stats import ALPHA
-from bistable_dl.training.decoder import Decoder
-from bistable_dl.trials import Progress, Trials
+from bistable_dl.trials import Trials
 
-if TYPE_CHECKING:
-    from bistable_dl.studies import Study
-
-CONTROLS = (
-    "baseline",
-    "shuffled_labels",
-    "frontal_only",
-    "eog_only",
-    "before_event",
-    "trial_order",
-    "sample_split",
-    "duplicates",
-)
+_REPEATS = ("duplicate_recording", "duplicate_trials", "overlap")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Controls:
-    """A method for each of ``CONTROLS``."""
+def baseline(bench: Bench) -> Finding:
+    score = bench.baseline
+    status = Status.OK if score.verdict.above_chance else Status.CAUTION
+    return score.finding("baseline", status, score.verdict.sentence)
 
-    evaluation: Evaluation
-    trials: Trials
-    folder: Path
-    permutations: int
-    workers: Workers
-    progress: StageProgress
 
-    @property
-    def _study(self) -> Study | None:
-        return None if isinstance(self.evaluation.data, Trials) else self.evaluation.data
+def shuffled_labels(bench: Bench) -> Finding:
+    count, given, scheme = bench.permutations, bench.as_given.rows, ""
 
-    def _load(self, study: Study) -> Trials:
-        return study.load(self.evaluation.cache, partial(self.progress, "recordings"))
+    def report(number: int, done: int, total: int) -> None:
+        bench.progress("shuffled_labels", number * total + done, count * total)
 
-    def _rng(self, *purpose: int | str) -> np.random.Generator:
-        return np.random.default_rng(derive_seed(self.evaluation.seed, *purpose))
-
-    def _cross_validate(
-        self,
-        name: str,
-        trials: Trials,
-        decoder: Decoder | None = None,
-        occlusion: Occlusion | None = None,
-        progress: Progress | None = None,
-    ) -> tuple[pd.DataFrame, NDArray[np.integer]]:
-        work = CrossValidation(
-            trials=trials,
-            decoder=decoder or self.evaluation.decoder,
-            protocol=self.evaluation.protocol,
-            seed=self.evaluation.seed,
-            folder=self.folder / "folds" / name,
-            occlusion=occlusion,
+    plain, balanced = np.empty(count), np.empty(count)
+    for number in range(count):
+        labels, scheme = permuted_labels(bench.trials.table, number)
+        trials = bench.prepared.with_columns(label=labels)
+        rows = bench.cross_validate(
+            f"permuted-{number}", trials, progress=partial(report, number)
+        ).rows
+        plain[number] = (rows["label"] == rows["predicted"]).groupby(rows["subject"]).mean().mean()
+        balanced[number] = mean_recall(rows)
+    reached = int((balanced >= mean_recall(given) - 1e-9).sum())
+    p = (reached + 1) / (count + 1)
+    said = (
+        f"With {scheme}, the decoder scores {percent(balanced.mean())} % "
+        f"({percent(balanced.min())} to {percent(balanced.max())} in {counted(count, 'shuffle')}). "
+        f"{reached or 'No'} shuffle{'s' * (reached > 1)} reached the baseline (p = {p:.3f}"
+        + (")." if reached else ", the least that so many shuffles allow).")
+    )
+    status = Status.OK
+    if reached and p > ALPHA:
+        status, said = Status.CAUTION, f"{said} So its score can arise without the true labels."
+    # To beat the commonest class overall without labels, a decoder must know where a trial is from.
+    guess = float(pd.crosstab(given["subject"], given["label"], normalize="index").mean().max())
+    if count > 1 and plain.min() > guess and plain.mean() >= guess + NOTABLE:
+        status = Status.WARNING
+        said += (
+            f" Plain accuracy is {percent(plain.mean())} % without the true labels, where always "
+            f"giving one answer earns {percent(guess)} %. The decoder most likely recognises "
+            "subjects or recordings whose class proportions differ: quote balanced accuracy."
         )
-        return work.run(self.workers, progress or partial(self.progress, name))
+    threshold = bench.baseline.threshold
+    return Finding("shuffled_labels", status, said, plain.mean(), threshold, balanced.mean())
 
-    def _score(self, predictions: pd.DataFrame) -> Score:
-        return Score.of(predictions, len(self.trials.classes))
 
-    def _decode(self, name: str, trials: Trials) -> Score:
-        decoder = self.evaluation.decoder
-        try:
-            decoder.check(trials)
-            prepared = decoder.prepare(trials, self.evaluation.cache)
-        except InputError as error:
-            raise NotApplicableError(f"This decoder cannot run on what is left. {error}") from error
-        return self._score(self._cross_validate(name, prepared)[0])
+def _eyes(bench: Bench, control: str, trials: Trials, what: str, meaning: str) -> Finding:
+    said = f"{what} ({listing(trials.ch_names, 6)}) alone score"
+    return bench.should_vanish(control, bench.decode(control, trials), said, meaning, shared=True)
 
-    @cached_property
-    def _prepared(self) -> Trials:
-        return self.evaluation.decoder.prepare(self.trials, self.evaluation.cache)
 
-    @cached_property
-    def _occlusion(self) -> Occlusion:
-        return Occlusion.of(self.trials)
+def frontal_only(bench: Bench) -> Finding:
+    return _eyes(
+        bench,
+        "frontal_only",
+        variants.frontal_trials(bench.trials, bench.study, bench.load),
+        "The frontal channels beside the eyes",
+        "The result may come from eye movements or blinks, not from the brain. Try "
+        "data.ocular=recording, or a band above 8 Hz.",
+    )
 
-    @cached_property
-    def _as_given(self) -> tuple[pd.DataFrame, NDArray[np.integer]]:
-        return self._cross_validate("baseline", self._prepared, occlusion=self._occlusion)
 
-    @cached_property
-    def _baseline(self) -> Score:
-        return self._score(self._as_given[0])
+def eog_only(bench: Bench) -> Finding:
+    return _eyes(
+        bench,
+        "eog_only",
+        variants.eog_trials(bench.trials, bench.study, bench.load),
+        "The EOG channels",
+        "The eyes behave differently in the classes, and whatever of that is left in the "
+        "other channels can be decoded.",
+    )
 
-    def losses(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the accuracy lost by hiding each channel, and each window."""
-        return self._occlusion.losses(self.trials, *self._as_given)
 
-    def baseline(self) -> Finding:
-        score = self._baseline
-        said = f"The configuration as given scores {score.text}"
-        unequal = ""
-        if score.chance > 1 / len(self.trials.classes):
-            unequal = f" The classes are unequal, so guessing scores {percent(score.chance)} %."
-        if score.above_chance:
-            return score.finding("baseline", Status.OK, f"{said}, above chance.{unequal}")
-        return score.finding("baseline", Status.CAUTION, f"{said}, as guessing can.{unequal}")
-
-    def shuffled_labels(self) -> Finding:
-        def report(number: int, done: int, total: int) -> None:
-            self.progress("shuffled_labels", number * total + done, self.permutations * total)
-
-        accuracies = []
-        for number in range(self.permutations):
-            labels = variants.shuffled_labels(self.trials.table, self._rng("shuffle", number))
-            predictions, _ = self._cross_validate(
-                f"shuffled_labels-{number}",
-                self._prepared.with_columns(label=labels),
-                progress=partial(report, number),
-            )
-            accuracies.append(self._score(predictions).accuracy)
-        # Chance is the commonest class overall: to beat it, a decoder must tell subjects apart.
-        tested = self._as_given[0]
-        shares = pd.crosstab(tested["subject"], tested["label"], normalize="index").mean()
-        chance = chance_rate(float(shares.max()), len(self.trials.classes))
-        score = Score(float(np.mean(accuracies)), self._baseline.n, chance)
-        reached = sum(accuracy >= self._baseline.accuracy - 1e-9 for accuracy in accuracies)
-        p = (reached + 1) / (self.permutations + 1)
+def ocular_correction(bench: Bench) -> Finding:
+    ocular, trials = variants.other_ocular_trials(bench.trials, bench.study, bench.load)
+    score = bench.decode("ocular_correction", trials)
+    if ocular != "recording":
         said = (
-            f"With labels shuffled within subjects the decoder scores {score.text} "
-            f"({percent(min(accuracies))} to {percent(max(accuracies))} in "
-            f"{counted(self.permutations, 'shuffle')})"
+            "The baseline's ocular coefficients come from whole recordings, and treat all trials "
+            f"alike. With each trial's own, the decoder scores {score.judged}, against "
+            f"{bench.baseline.text}."
         )
-        test = f"{reached or 'No'} shuffle{'s' * (reached > 1)} reached the baseline (p = {p:.3f}"
-        test += ")." if reached else ", the least that so many shuffles allow)."
-        if score.above_chance:
-            meaning = (
-                "above chance. It scores without the true labels, most likely by recognising "
-                "subjects whose class proportions differ. Balance the classes within subjects, or "
-                "judge balanced accuracy."
-            )
-            return score.finding("shuffled_labels", Status.WARNING, f"{said}, {meaning} {test}")
-        doubtful = reached and p > ALPHA and self._baseline.above_chance
-        status = Status.CAUTION if doubtful else Status.OK
-        return score.finding("shuffled_labels", status, f"{said}, at chance as it should. {test}")
+        return score.finding("ocular_correction", Status.OK, said)
+    return bench.should_remain(
+        "ocular_correction",
+        score,
+        "With ocular coefficients from the whole recording, not each trial's, the decoder scores",
+        "Correcting each trial by its own EOG may have made the class difference. Use "
+        "data.ocular=recording.",
+    )
 
-    def _judge(self, control: str, score: Score, said: str, meaning: str) -> Finding:
-        """Give the verdict on a control that should be at chance."""
-        if score.clearly_above_chance:
-            return score.finding(control, Status.WARNING, f"{said}. {meaning}")
-        if not score.above_chance:
-            return score.finding(control, Status.OK, f"{said}, no better than chance.")
-        said += f". That is above the threshold (p = {score.p_value:.3f})"
-        if score.p_value <= DOUBT:
-            return score.finding(control, Status.CAUTION, f"{said}: luck, or a weak confound.")
-        return score.finding(control, Status.OK, f"{said}, as one of several controls often is.")
 
-    def _judge_eyes(self, control: str, trials: Trials, what: str, meaning: str) -> Finding:
-        """Brain signals reach these channels too, so what counts is how much they explain."""
-        score, baseline = self._decode(control, trials), self._baseline
-        said = f"{what} ({listing(trials.ch_names, 6)}) alone score {score.text}"
-        if score.above_chance:
-            said += f", against the baseline's {baseline.text}"
-        margin = baseline.accuracy - baseline.chance
-        if score.clearly_above_chance and score.accuracy - score.chance < margin / 2:
-            little = "That is above chance, but less than half of the baseline's margin over it."
-            return score.finding(control, Status.CAUTION, f"{said}. {little}")
-        return self._judge(control, score, said, meaning)
+def before_event(bench: Bench) -> Finding:
+    trials = variants.before_event_trials(bench.trials, bench.study, bench.load)
+    return bench.should_vanish(
+        "before_event",
+        bench.decode("before_event", trials),
+        f"The {-trials.tmin:.3g} s before the event score",
+        "The label is known before the event: through expectation, the previous trial, slow "
+        "drift between blocks, late triggers, or a filter applied before the files were "
+        "saved. The result is not only a response to the event.",
+    )
 
-    def frontal_only(self) -> Finding:
-        return self._judge_eyes(
-            "frontal_only",
-            variants.frontal_trials(self.trials, self._study, self._load),
-            "The frontal channels beside the eyes",
-            "The result may come from eye movements or blinks, not from the brain. Try ocular "
-            "correction, or a band above 8 Hz.",
-        )
 
-    def eog_only(self) -> Finding:
-        return self._judge_eyes(
-            "eog_only",
-            variants.eog_trials(self.trials, self._study, self._load),
-            "The EOG channels",
-            "The eyes behave differently in the classes, and whatever of that is left in the "
-            "other channels can be decoded.",
-        )
+def trial_order(bench: Bench) -> Finding:
+    places = variants.with_positions_in_time(bench.trials)
+    return bench.should_vanish(
+        "trial_order",
+        bench.cross_validate("trial_order", places, variants.TableForest()).score(),
+        "A trial's position in its recording, without any signal, scores",
+        "Classes come in blocks or in a fixed order, so anything that drifts with time, such "
+        "as impedance or fatigue, can pass for them.",
+    )
 
-    def before_event(self) -> Finding:
-        trials = variants.before_event_trials(self.trials, self._study, self._load)
-        score = self._decode("before_event", trials)
-        return self._judge(
-            "before_event",
-            score,
-            f"The {-trials.tmin:.3g} s before the event score {score.text}",
-            "The label is known before the event: through expectation, the previous trial, slow "
-            "drift between blocks, late triggers, or a filter applied before the files were "
-            "saved. The result is not only a response to the event.",
-        )
 
-    def trial_order(self) -> Finding:
-        places = variants.with_positions_in_time(self.trials)
-        predictions, _ = self._cross_validate("trial_order", places, variants.PositionForest())
-        score = self._score(predictions)
-        return self._judge(
-            "trial_order",
-            score,
-            f"A trial's position in its recording, without any signal, scores {score.text}",
-            "Classes come in blocks or in a fixed order, so anything that drifts with time, such "
-            "as impedance or fatigue, can pass for them.",
-        )
+def sample_split(bench: Bench) -> Finding:
+    split, whole, tested = sample_split_accuracies(bench.trials, bench.rng("samples"))
+    said = (
+        f"On random labels, splitting time samples in place of trials gives {percent(split)} %, "
+        f"and splitting whole trials {percent(whole)} %."
+    )
+    if split < 1 / len(bench.trials.classes) + max(NOTABLE, 1.5 / np.sqrt(tested)):
+        return Finding("sample_split", Status.OK, said, split)
+    meaning = (
+        "The baseline splits whole trials and is not affected; distrust any figure on such "
+        "signals that does not."
+    )
+    return Finding("sample_split", Status.CAUTION, f"{said} {meaning}", split)
 
-    def sample_split(self) -> Finding:
-        score, whole = leaks.sample_split_scores(self.trials, self._rng("samples"))
-        said = (
-            f"Splitting time samples in place of trials would claim {score.text} on random labels"
-        )
-        if not score.clearly_above_chance:
-            return score.finding("sample_split", Status.OK, f"{said}, no more than luck allows.")
-        meaning = (
-            f"where whole trials give {percent(whole)} %. The baseline splits whole trials and is "
-            "not affected; distrust any figure on such signals that does not."
-        )
-        return score.finding("sample_split", Status.CAUTION, f"{said}, {meaning}")
 
-    def duplicates(self) -> Finding:
-        predictions = self._as_given[0]
-        folds = headline_folds(self.evaluation.protocol, self.trials.table, self.evaluation.seed)
-        finders: dict[str, Callable[[Trials], leaks.Pairs]] = {
-            "have an identical copy in": leaks.identical_pairs,
-            "overlap in time with a trial of": leaks.overlapping_pairs,
-        }
-        tested = pd.MultiIndex.from_frame(predictions[["fold", "row"]])
-        ids = self.trials.table["trial"]
-        leaked, sentences, harmless = np.zeros(len(tested), dtype=bool), [], 0
-        for relation, find in finders.items():
-            pairs = find(self.trials)
-            own = tested.isin(leaks.leaked_rows(pairs, folds))
-            leaked |= own
-            harmless += len(pairs)
-            if own.any():
-                rows = predictions["row"][own]
-                a, b = next(pair for pair in pairs if rows.iloc[0] in pair)
-                sentences.append(
-                    f"{rows.nunique()} of {predictions['row'].nunique()} test trials {relation} "
-                    f"the training part (such as {ids[a]} and {ids[b]})."
-                )
-        if not sentences:
-            said = "No test trial is identical to a training trial, or overlaps one."
-            if harmless:
-                said += f" Such pairs do exist ({harmless}), but none lies across a split."
-            return self._baseline.finding("duplicates", Status.OK, said)
-        sentences.append(
-            "This inflates the baseline and can set off other controls: remove repeated "
-            "recordings, or shorten the window."
-        )
-        if leaked.all():
-            return Finding("duplicates", Status.WARNING, " ".join(sentences))
-        clean = self._score(predictions[~leaked])
-        sentences.insert(-1, f"The other test trials score {clean.text}.")
-        return clean.finding("duplicates", Status.WARNING, " ".join(sentences))
+def _status(leaks: list[Leak]) -> Status:
+    return Status.WARNING if any(leak["voids_claim"] for leak in leaks) else Status.CAUTION
+
+
+def duplicates(bench: Bench) -> Finding:
+    given = bench.as_given
+    if not (leaks := [leak for leak in bench.found.leaks if leak["kind"] in _REPEATS]):
+        said = "No recording stands twice, and no test trial copies or overlaps a training trial."
+        return bench.baseline.finding("duplicates", Status.OK, said)
+    said = " ".join(leak["message"] for leak in leaks)
+    by_fold = zip(given.folds, bench.found.repeated, strict=True)
+    clean = np.concatenate([~np.isin(fold.test, repeated) for fold, repeated in by_fold])
+    if clean.all() or given.rows["label"][clean].nunique() < len(bench.trials.classes):
+        return Finding("duplicates", _status(leaks), said)
+    score = given.score(clean)
+    return score.finding(
+        "duplicates", _status(leaks), f"{said} The other test trials score {score.text}."
+    )
+
+
+def class_by_recording(bench: Bench) -> Finding:
+    if leaks := [leak for leak in bench.found.leaks if leak["kind"] not in _REPEATS]:
+        said = " ".join(leak["message"] for leak in leaks)
+        return Finding("class_by_recording", _status(leaks), said)
+    said = "The class does not follow from the subject, the session, the run or the file."
+    return Finding("class_by_recording", Status.OK, said)
+
+
+CONTROLS: dict[str, Callable[[Bench], Finding]] = {
+    control.__name__: control
+    for control in (
+        baseline,
+        shuffled_labels,
+        frontal_only,
+        eog_only,
+        before_event,
+        trial_order,
+        sample_split,
+        duplicates,
+        class_by_recording,
+        table_confounds,
+        button_press,
+        ocular_correction,
+    )
+}

@@ -1,21 +1,21 @@
-"""What a control measured, and what that implies."""
+"""What a control measured, and what all the controls together imply."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bistable_dl._viz.text import counted, percent, spoken
-from bistable_dl.stats import ALPHA, effective_count, guessing_threshold
-
-# An audit makes several tests, and folds share training trials, which widens the spread of
-# chance scores. At the usual 5 % most clean studies would get a warning of some kind.
-DOUBT, ALARM = 0.01, 0.001
+from bistable_dl.results.claims.design import TrainedOn
+from bistable_dl.results.claims.leaks import Leak
+from bistable_dl.results.claims.runs import mean_recall
+from bistable_dl.results.claims.verdict import Verdict, judge
+from bistable_dl.results.scores import chance_threshold
+from bistable_dl.stats import effective_count
 
 
 class Status(Enum):
@@ -32,13 +32,17 @@ class NotApplicableError(Exception):
 
 @dataclass(frozen=True)
 class Finding:
-    """A row of the audit."""
+    """A row of the audit. ``claim`` and ``test`` quote the verdict on its score, if it has one."""
 
     control: str
     status: Status
     explanation: str
     accuracy: float = np.nan
     chance_threshold: float = np.nan
+    balanced_accuracy: float = np.nan
+    p_value: float = np.nan
+    claim: str = ""
+    test: str = ""
 
     @property
     def verdict(self) -> str:
@@ -47,74 +51,81 @@ class Finding:
 
 @dataclass(frozen=True)
 class Score:
-    """A mean accuracy over subjects, worth ``n`` trials, where guesses are right at ``chance``."""
+    """Predictions' accuracy over subjects, their balanced accuracy, and the verdict on that."""
 
     accuracy: float
-    n: int
-    chance: float
+    balanced: float
+    threshold: float
+    verdict: Verdict
 
     @classmethod
-    def of(cls, predictions: pd.DataFrame, n_classes: int) -> Score:
-        """Score predictions against the same answers dealt at random within each subject.
-
-        So a decoder that only learns how often each class occurs stays at chance.
-        """
+    def of(
+        cls,
+        predictions: pd.DataFrame,
+        table: pd.DataFrame,
+        trained_on: TrainedOn,
+        leaks: Iterable[Leak] = (),
+    ) -> Score:
         subjects = predictions["subject"]
         hits = (predictions["label"] == predictions["predicted"]).groupby(subjects).mean()
-        labels, answers = (
-            pd.crosstab(subjects, predictions[column], normalize="index")
-            for column in ("label", "predicted")
-        )
-        by_luck = float((labels * answers).sum(axis=1).mean())
         n = effective_count(predictions["trial"].groupby(subjects).nunique())
-        return cls(float(hits.mean()), n, chance_rate(by_luck, n_classes))
+        verdict = judge(predictions, table, trained_on, leaks)
+        balanced = verdict.score if verdict.test else mean_recall(predictions)
+        return cls(
+            float(hits.mean()), balanced, chance_threshold(n, table["label"].nunique()), verdict
+        )
 
     @property
-    def threshold(self) -> float:
-        return guessing_threshold(self.n, self.chance, ALPHA)
-
-    @property
-    def above_chance(self) -> bool:
-        return self.accuracy > self.threshold + 1e-9
-
-    @property
-    def p_value(self) -> float:
-        return float(stats.binom.sf(round(self.accuracy * self.n) - 1, self.n, self.chance))
-
-    @property
-    def clearly_above_chance(self) -> bool:
-        return self.p_value <= ALARM
+    def margin(self) -> float:
+        return self.balanced - self.verdict.chance
 
     @property
     def text(self) -> str:
-        return f"{percent(self.accuracy)} %"
+        return f"{percent(self.balanced)} %"
+
+    @property
+    def judged(self) -> str:
+        """The score with its verdict, to go inside a sentence."""
+        return f"{self.text}, {self.verdict.label}"
 
     def finding(self, control: str, status: Status, explanation: str) -> Finding:
-        return Finding(control, status, explanation, self.accuracy, self.threshold)
+        verdict = self.verdict
+        numbers = self.accuracy, self.threshold, self.balanced, verdict.p_value
+        return Finding(control, status, explanation, *numbers, verdict.label, verdict.test)
 
 
-def chance_rate(rate: float, n_classes: int) -> float:
-    """Return ``rate`` if the classes are unequal enough to matter, and else one in so many."""
-    return rate if rate > 1 / n_classes + 0.01 else 1 / n_classes
-
-
-def conclusion(findings: Sequence[Finding], expected: Sequence[str]) -> str:
-    """Sum up an audit in a sentence or two."""
+def conclusion(findings: Sequence[Finding], expected: Sequence[str], known: Sequence[str]) -> str:
+    """Sum up an audit. ``expected`` controls were asked for, of all the ``known`` ones."""
+    by_name = {finding.control: finding for finding in findings}
+    baseline = by_name.get("baseline")
 
     def having(status: Status) -> list[str]:
-        return [finding.control for finding in findings if finding.status is status]
+        return [name for name, f in by_name.items() if f.status is status and f is not baseline]
 
-    warnings = having(Status.WARNING)
-    done = {finding.control for finding in findings if finding.status is not Status.FAILED}
-    missing = [control for control in expected if control not in done]
-    sentences = [f"Incomplete: {spoken(missing)} did not finish."] if missing else []
+    warnings, passed, skipped = map(having, (Status.WARNING, Status.OK, Status.NOT_APPLICABLE))
+    # The baseline splits whole trials, so what splitting samples would claim is no doubt about it.
+    cautions = [name for name in having(Status.CAUTION) if name != "sample_split"]
+    missing = having(Status.FAILED) + [name for name in expected if name not in by_name]
+    sentences = [f"Incomplete: {spoken(missing)} did not finish."] * bool(missing)
+    if baseline:
+        sentences.append(f"The baseline is {baseline.claim}.")
+    raised = [
+        f"{counted(len(names), kind)} ({spoken(names)})"
+        for kind, names in (("warning", warnings), ("caution", cautions))
+        if names
+    ]
     if warnings:
-        sentences.append(
-            f"{counted(len(warnings), 'warning')} ({spoken(warnings)}): do not take the "
-            "baseline at face value."
-        )
-    elif "baseline" in having(Status.CAUTION):
-        sentences.append("The baseline is at chance, so there is no result to explain.")
-    elif done:
-        sentences.append("No control that ran explains the baseline away.")
+        sentences.append(f"{' and '.join(raised)}: do not take its score at face value.")
+    elif cautions:
+        sentences.append(f"{raised[0]}: another explanation of its score is not ruled out.")
+    elif baseline and baseline.status is not Status.OK:
+        sentences.append("Claim nothing from its score.")
+    elif passed and not missing:
+        sentences.append(f"No control that ran ({len(passed)}) explains it away.")
+    if "sample_split" in having(Status.CAUTION):
+        sentences.append("The caution of sample_split concerns other analyses of these signals.")
+    if unasked := [name for name in known if name not in by_name and name not in expected]:
+        sentences.append(f"Not run: {spoken(unasked)}.")
+    if skipped:
+        sentences.append(f"Not applicable: {spoken(skipped)}.")
     return " ".join(sentences)

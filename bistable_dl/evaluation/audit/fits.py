@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,10 +16,14 @@ from numpy.typing import NDArray
 
 from bistable_dl._cache.atomic import write_text
 from bistable_dl._cache.hashing import derive_seed
+from bistable_dl._code import blaming
+from bistable_dl.evaluation.audit.findings import Score
 from bistable_dl.evaluation.audit.occlusion import Occlusion
 from bistable_dl.evaluation.fitting import checked_probabilities, fit_fold
 from bistable_dl.evaluation.protocols.base import Fold, Protocol
 from bistable_dl.evaluation.workers import Workers
+from bistable_dl.results.claims.leaks import Leak
+from bistable_dl.results.claims.runs import SIZE_TAGS
 from bistable_dl.results.store import Store
 from bistable_dl.training.decoder import Decoder
 from bistable_dl.trials import Progress, Trials
@@ -27,9 +32,9 @@ from bistable_dl.trials import Progress, Trials
 def headline_folds(protocol: Protocol, table: pd.DataFrame, seed: int) -> list[Fold]:
     """Return the folds that the report scores: the largest size, or other subjects' decoders."""
     folds = protocol.split(table, seed)
-    if "train_size" in folds[0].tags:
-        largest = max(fold.tags["train_size"] for fold in folds)
-        return [fold for fold in folds if fold.tags["train_size"] == largest]
+    for tag in SIZE_TAGS.keys() & folds[0].tags.keys():
+        largest = max(fold.tags[tag] for fold in folds)
+        return [fold for fold in folds if fold.tags[tag] == largest]
     if "source" in folds[0].tags:
         subjects = table["subject"].to_numpy()
         return [
@@ -37,6 +42,23 @@ def headline_folds(protocol: Protocol, table: pd.DataFrame, seed: int) -> list[F
             for fold in folds
         ]
     return folds
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """A row for each fold's test trials, with classes as positions, and the answers if occluded."""
+
+    rows: pd.DataFrame
+    hidden: NDArray[np.integer]
+    table: pd.DataFrame
+    folds: list[Fold]
+
+    def score(self, only: NDArray[np.bool_] | None = None, leaks: Iterable[Leak] = ()) -> Score:
+        """Score and test the rows, or some of them."""
+        trained_on = {fold.index: fold.labelled for fold in self.folds}
+        return Score.of(
+            self.rows if only is None else self.rows[only], self.table, trained_on, leaks
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,7 +83,7 @@ class CrossValidation:
     def fit(self, fold: Fold) -> None:
         """Store the classes predicted for a fold's test trials: as they are, then occluded."""
         store = Store(self.folder)
-        with store.locked(str(fold.index)):
+        with store.locked(str(fold.index)), blaming("The decoder failed"):
             if self._stored(fold):
                 return
             fitted = fit_fold(
@@ -80,8 +102,8 @@ class CrossValidation:
             write_text(self._file(fold), json.dumps(answers, separators=(",", ":")))
             shutil.rmtree(store.checkpoints(fold.index), ignore_errors=True)
 
-    def run(self, workers: Workers, progress: Progress) -> tuple[pd.DataFrame, NDArray[np.integer]]:
-        """Return the predictions, with classes as positions, and the answers under occlusion."""
+    def run(self, workers: Workers, progress: Progress) -> Predicted:
+        """Fit the folds that are not stored, and return the predictions of all."""
         table = self.trials.table
         folds = headline_folds(self.protocol, table, self.seed)
         missing = [fold for fold in folds if not self._stored(fold)]
@@ -100,4 +122,4 @@ class CrossValidation:
             label=self.trials.y[rows],
             predicted=answers[0],
         )
-        return predictions, answers[1:]
+        return Predicted(predictions, answers[1:], table, folds)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, Self
 
 import mne
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError
@@ -31,29 +30,9 @@ _EYE_NAMES = re.compile(r"Fp[12z]|(AF|F)([789]|10)")
 _RIGHT_EYE = np.array([0.032, 0.075, -0.01])  # metres, in head coordinates
 
 
-def shuffled_labels(table: pd.DataFrame, rng: np.random.Generator) -> NDArray[Any]:
-    """Permute labels within subjects, keeping the structure of groups.
-
-    Windows of one event that share a label keep sharing one; those that differ (before and
-    after a press) swap among themselves.
-    """
-    labels = table["label"].to_numpy(dtype=object, copy=True)
-    for rows in splits.by_value(table, np.arange(len(table)), "subject").values():
-        uniform = []
-        for group in splits.groups_in_time(table, rows):
-            if len(set(labels[group])) == 1:
-                uniform.append(group)
-            else:
-                labels[group] = rng.permutation(labels[group])
-        dealt = rng.permutation([labels[group[0]] for group in uniform]).tolist()
-        for group, label in zip(uniform, dealt, strict=True):
-            labels[group] = label
-    return labels
-
-
 def _changed(study: Study, **keys: Any) -> Study:
-    """Return the study with other keys. Limits on amplitude were set for the original trials."""
-    keys |= {"reject": None}
+    """Return the study with other keys. What to reject was settled on the original trials."""
+    keys |= {"reject": None, "artifacts": None}
     members = study.members()
     if list(members) == [""]:
         return dataclasses.replace(study, **keys)
@@ -91,6 +70,9 @@ def frontal_trials(trials: Trials, study: Study | None, load: Load) -> Trials:
             trials = max(trials, frontal, key=lambda given: len(_beside_the_eyes(given)))
     if not (names := _beside_the_eyes(trials)):
         raise NotApplicableError("No channel is known to lie beside the eyes (Fp1, Fp2, F7, F8).")
+    if study is not None and any(member.align for member in study.members().values()):
+        # Alignment mixes all the channels that it is given into each.
+        return _same_trials(load(_changed(study, channels=names)), trials)
     return trials.pick(names)
 
 
@@ -109,6 +91,37 @@ def eog_trials(trials: Trials, study: Study | None, load: Load) -> Trials:
     return _same_trials(eog, trials)
 
 
+def other_ocular_trials(trials: Trials, study: Study | None, load: Load) -> tuple[str, Trials]:
+    """Return the way of ocular correction that the study does not use, and the trials by it."""
+    used = {member.ocular for member in study.members().values()} - {None} if study else set()
+    if study is None or not used:
+        raise NotApplicableError("These trials have no ocular correction (data.ocular).")
+    ocular = "orthogonal" if used == {"recording"} else "recording"
+    try:
+        return ocular, _same_trials(load(_changed(study, ocular=ocular)), trials)
+    except InputError as error:
+        raise NotApplicableError("Not every recording has EOG channels to correct by.") from error
+
+
+def unsmeared_trials(trials: Trials, study: Study | None, load: Load, end: float) -> Trials:
+    """Return the trials prepared so that nothing after ``end`` seconds reaches what is before."""
+    if study is None:
+        return trials
+    # Corrections within a trial, as of the EOG or the baseline, draw on all of it.
+    shorter = [] if any(member.step for member in study.members().values()) else [{"tmax": end}]
+    for keys in [*shorter, {}]:
+        with suppress(InputError):
+            return _same_trials(load(_changed(study, phase="causal", **keys)), trials)
+    return trials
+
+
+def smear(study: Study | None) -> float:
+    """Return about how many seconds a zero-phase high-pass filter carries a wave back in time."""
+    members = study.members().values() if study else ()
+    edges = [member.band[0] for member in members if member.band and member.phase == "zero"]
+    return max((min(1 / edge, 2.0) for edge in edges if edge), default=0.0)
+
+
 def _room_before(trials: Trials) -> float:
     """Return the seconds that nine trials in ten have from the last one's end to their event."""
     events = trials.table.drop_duplicates("group").sort_values("onset")
@@ -120,6 +133,8 @@ def _room_before(trials: Trials) -> float:
 def before_event_trials(trials: Trials, study: Study | None, load: Load) -> Trials:
     """Return windows that end at the event, as long as the trials' if there is room."""
     duration = trials.n_times / trials.sfreq
+    if study is not None and any(member.step for member in study.members().values()):
+        raise NotApplicableError("The trials are windows of longer spans (data.step), not events.")
     if (trials.table.groupby("group")["label"].nunique() > 1).any():
         raise NotApplicableError("The time before the event is itself one of the classes.")
     if trials.tmin + duration <= 1e-9:
@@ -147,10 +162,16 @@ def before_event_trials(trials: Trials, study: Study | None, load: Load) -> Tria
     raise NotApplicableError(f"No window before the event can be cut ({reason}).")
 
 
+def with_values(trials: Trials, values: NDArray[np.float64]) -> Trials:
+    """Replace the signals with ``(trials, columns)`` numbers, for ``TableForest``."""
+    info = mne.create_info(values.shape[1], trials.sfreq, verbose="error")
+    return trials.with_data(values[..., None], info)
+
+
 def with_positions_in_time(trials: Trials) -> Trials:
     """Replace the signals with where each trial lies in the study."""
     table = trials.table
-    places = np.zeros((len(table), 6, 1))
+    places = np.zeros((len(table), 6))
     count = 0
     for rows in splits.by_value(table, np.arange(len(table)), "subject").values():
         for run, recording in enumerate(splits.by_value(table, rows, "recording").values()):
@@ -158,8 +179,8 @@ def with_positions_in_time(trials: Trials) -> Trials:
             count += 1
             for index, group in enumerate(groups):
                 turn = index % len(trials.classes)
-                places[group, :, 0] = count, run, index, index / len(groups), turn, index % 2
-    return trials.with_data(places, mne.create_info(6, trials.sfreq, verbose="error"))
+                places[group] = count, run, index, index / len(groups), turn, index % 2
+    return with_values(trials, places)
 
 
 class _FittedForest(FittedDecoder):
@@ -171,16 +192,16 @@ class _FittedForest(FittedDecoder):
         return np.asarray(self.forest.predict_proba(trials.data[..., 0]))
 
     def state(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-        raise InputError("The audit's trial-order model cannot be saved.")
+        raise InputError("The audit's own forest cannot be saved.")
 
     @classmethod
     def from_state(cls, values: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Self:
-        raise InputError("The audit's trial-order model cannot be loaded.")
+        raise InputError("The audit's own forest cannot be loaded.")
 
 
 @dataclass(frozen=True, kw_only=True)
-class PositionForest(Decoder):
-    """Trees on ``with_positions_in_time``. They find blocks, alternation and shared sequences."""
+class TableForest(Decoder):
+    """Trees on ``with_values``. In positions they find blocks, alternation and shared sequences."""
 
     def fit(
         self, train: Trials, validation: Trials | None = None, context: FitContext | None = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bistable_dl.evaluation.leaks import copies
 from bistable_dl.evaluation.leaks.overlaps import true_starts
 from bistable_dl.evaluation.leaks.signals import some_channels
 from bistable_dl.evaluation.protocols.base import Fold
+from bistable_dl.preprocessing.alignment import alignment_leaks
 from bistable_dl.results.claims import leaks
 from bistable_dl.results.claims.leaks import Leak, Rows, Sides
 from bistable_dl.trials import Trials
@@ -54,6 +56,8 @@ def find_leaks(trials: Trials, folds: Sequence[Fold]) -> Found:
     clock = leaks.on_one_clock(table, starts, trials.n_times)
     overlaps = leaks.overlapping(clock, trials.n_times, sides)
     found += leaks.overlap_leaks(table, overlaps, sides) + leaks.class_leaks(table, sides)
+    aligned = alignment_leaks(table, trials.provenance.alignment)
+    found += cast(list[Leak], aligned)
     copied = leaks.sharing(_twins(pairs, len(table)), sides)
     return Found(found, [np.union1d(*both) for both in zip(copied, overlaps, strict=True)])
 

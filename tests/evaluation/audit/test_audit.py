@@ -1,15 +1,13 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from bistable_dl.evaluation import LeaveSubjectOut, evaluate
+from bistable_dl.evaluation.audit.findings import Finding, Status, conclusion
 from bistable_dl.evaluation.audit.runner import run_audit
-from bistable_dl.evaluation.audit.variants import shuffled_labels
+from bistable_dl.results import compare
 from bistable_dl.training import LDADecoder
 from tests.toy import toy_trials
 
@@ -57,6 +55,9 @@ def test_an_interrupted_audit_keeps_its_controls_and_repeats_no_fit(tmp_path, wa
     assert len(watched.fits) == needed + 2
     trained = evaluate(trials, watched, PROTOCOL, tmp_path).subject_scores()
     assert whole["accuracy"][0] == pytest.approx(trained["accuracy"].mean())
+    (summary,) = compare(tmp_path).summary.itertuples()
+    assert whole["p_value"][0] == pytest.approx(summary.p_value)
+    assert whole["above_chance"][0] == summary.above_chance
 
 
 def test_a_failed_control_stops_no_other_and_is_retried(tmp_path, watched):
@@ -88,17 +89,25 @@ def test_hiding_finds_the_planted_channel_and_window(tmp_path):
     assert "<image" in (folder / "channels.svg").read_text()
 
 
-@given(st.lists(st.tuples(st.sampled_from("12"), st.sampled_from(["a", "b", "aa", "bb", "abb"]))))
-def test_shuffling_stays_within_subjects_and_keeps_groups_alike(events):
-    rows = [(s, str(k), label) for k, (s, labels) in enumerate(events) for label in labels]
-    table = pd.DataFrame(rows, columns=["subject", "group", "label"]).assign(recording="", onset=0)
-    shuffled = table.assign(label=shuffled_labels(table, np.random.default_rng(0)))
+def summed_up(baseline="above chance", **statuses):
+    status = Status.OK if baseline == "above chance" else Status.CAUTION
+    findings = [Finding("baseline", status, "", claim=baseline)]
+    findings += [Finding(name, Status[status], "") for name, status in statuses.items()]
+    return conclusion(findings, list(statuses), ["baseline", *statuses, "eog_only"])
 
-    def kinds(table):
-        groups = table.groupby(["subject", "group"])["label"]
-        return sorted((key[0], sorted(set(labels))) for key, labels in groups)
 
-    assert kinds(shuffled) == kinds(table)
+def test_the_conclusion_follows_from_every_control():
+    clear = "No control that ran"
+    assert clear in summed_up(trial_order="OK")
+    assert "Not run: eog_only" in summed_up(trial_order="OK")
+    doubted = summed_up(trial_order="OK", shuffled_labels="CAUTION")
+    assert "1 caution (shuffled_labels)" in doubted and clear not in doubted
+    both = summed_up(trial_order="WARNING", shuffled_labels="CAUTION")
+    assert "1 warning (trial_order) and 1 caution (shuffled_labels)" in both
+    assert clear not in summed_up(trial_order="OK", before_event="FAILED")
+    assert clear not in summed_up(trial_order="NOT_APPLICABLE")
+    nothing = summed_up("not testable", trial_order="OK")
+    assert "not testable" in nothing and clear not in nothing
 
 
 def test_mistakes_are_refused_before_any_work(cli, tmp_path):
@@ -106,8 +115,9 @@ def test_mistakes_are_refused_before_any_work(cli, tmp_path):
         "--controls=frontal": "Did you mean 'frontal_only'",
         "--permutations=0": "at least 1",
         "protocol.fold=0": "needs every fold",
+        "--presses=rt --controls=duplicates": "which --controls leaves out",
     }.items():
-        status, printed = cli("audit", "model=lda", f"out={tmp_path}", argument)
+        status, printed = cli("audit", "model=lda", f"out={tmp_path}", *argument.split())
         assert status == 2
         assert cause in printed
     assert not list(tmp_path.iterdir())
@@ -123,7 +133,7 @@ def test_physionet_decodes_from_beside_the_eyes_and_not_from_shuffled_labels(
     )
     assert status == 0, printed
     table = pd.read_csv(tmp_path / "audit.csv")
-    assert list(table) == ["control", "accuracy", "chance_threshold", "verdict"]
+    assert list(table)[:4] == ["control", "accuracy", "chance_threshold", "verdict"]
     _, shuffled, frontal = table.itertuples()
     assert frontal.accuracy > 0.74
     assert frontal.verdict.startswith("Warning")

@@ -2,14 +2,14 @@
 
 import dataclasses
 
+import mne
 import numpy as np
 import pytest
 
-from bistable_dl import Trials
 from bistable_dl._viz.chart import Chart
-from bistable_dl.evaluation import LeaveSubjectOut, PooledKFold
+from bistable_dl.evaluation import LeaveSubjectOut, PooledKFold, WithinSubject
 from bistable_dl.evaluation.audit.runner import run_audit
-from bistable_dl.studies import NeckerEEG
+from bistable_dl.studies import NeckerEEG, Recordings
 from bistable_dl.training import make_decoder
 from tests.toy import toy_trials
 
@@ -42,7 +42,7 @@ def audit(data, out, *controls, protocol=SUBJECTS, **settings):
 
 def test_a_clean_study_gets_no_warning(tmp_path):
     table = audit(necker(effect=1), tmp_path)
-    assert len(table) == 8
+    assert len(table) == 12
     assert table["status"].drop("sample_split").eq("OK").all(), table["verdict"].tolist()
     assert table["verdict"].str.endswith("(simulated)").all()
 
@@ -64,7 +64,7 @@ def test_a_planted_confound_fires_its_control_alone(tmp_path, confound, fires):
 def test_a_subject_recorded_twice_is_found(tmp_path):
     verdict = audit(necker(duplicates=1), tmp_path, "duplicates")["verdict"]["duplicates"]
     assert verdict.startswith("Warning")
-    assert "identical copy" in verdict
+    assert "under two subjects, 01 and 06" in verdict
 
 
 def test_shuffled_labels_expose_a_decoder_that_recognises_subjects(tmp_path):
@@ -73,7 +73,7 @@ def test_shuffled_labels_expose_a_decoder_that_recognises_subjects(tmp_path):
     rare = np.random.default_rng(0).random(160) < 0.1
     marked = trials.with_data(trials.data + 1e-5 * np.eye(6)[subject, :, None])
     lopsided = marked.with_columns(label=np.where((subject % 2 == 0) != rare, "left", "right"))
-    for name, data, status in (("lopsided", lopsided, "Warning"), ("even", marked, "OK")):
+    for name, data, status in (("lopsided", lopsided, "Warning"), ("even", marked, "Caution")):
         table = audit(data, tmp_path / name, "shuffled_labels", protocol=PooledKFold(folds=3))
         assert table["status"]["shuffled_labels"] == status
 
@@ -97,29 +97,76 @@ def test_splitting_samples_deceives_on_slow_signals_only(tmp_path):
     assert fired["accuracy"] > 0.85
 
 
-def test_rescaled_and_rounded_copies_are_duplicates(tmp_path):
-    trials = toy_trials()
+@pytest.mark.parametrize(("decoded", "status"), [("column", "Warning"), ("class", "OK")])
+@pytest.mark.parametrize("name", ["reaction_time", "side_of_screen"])
+def test_matching_tells_a_decoded_column_from_a_decoded_class(tmp_path, name, decoded, status):
+    trials, rng = toy_trials(effect=0, subjects=6, per_subject=100), np.random.default_rng(1)
+    size = trials.y + 0.6 * rng.standard_normal(len(trials))
+    graded = name == "reaction_time"
+    size = size if graded else (size > 0.5).astype(float)
     data = trials.data.copy()
-    data[24:29] = (data[:5] * 1e6).round(1) + 40
-    verdict = audit(trials.with_data(data), tmp_path, "duplicates")["verdict"]["duplicates"]
-    assert verdict.startswith("Warning: 10 of 96 test trials have an identical copy")
+    data[:, 2] += 2e-5 * (size if decoded == "column" else trials.y)[:, None]
+    column = 5 + size if graded else np.where(size, "left", "right")
+    trials = trials.with_data(data).with_columns(**{name: column}, luck=rng.random(len(trials)))
+    found = audit(trials, tmp_path, "table_confounds").loc["table_confounds"]
+    assert found["status"] == status, found["verdict"]
+    assert "Not shown to predict the class: luck" in found["verdict"]
 
 
-def test_overlap_counts_only_if_it_is_real_and_crosses_a_split(tmp_path):
-    rng = np.random.default_rng(0)
-    signal = rng.normal(size=(3, 41 * 16))
-    windows = np.stack([signal[:, 16 * k : 16 * k + 32] for k in range(40)])
+def test_a_hand_that_is_the_class_is_a_confound_and_its_code_is_not(tmp_path):
+    trials = toy_trials().with_columns(code=toy_trials().y + 1)
 
-    def verdict(data, **columns):
-        onset = np.arange(40) / 2
-        trials = Trials.from_arrays(data, ["a", "b"] * 20, sfreq=32, onset=onset, **columns)
-        table = audit(trials, tmp_path, "duplicates", protocol=PooledKFold(folds=2))
-        return table["verdict"]["duplicates"]
+    def verdict(trials, **options):
+        return audit(trials, tmp_path, "table_confounds", **options)["verdict"]["table_confounds"]
 
-    assert "overlap in time" in verdict(windows)
-    assert verdict(rng.normal(size=windows.shape)).startswith("OK")
-    windows[::2, :, :16] = rng.normal(size=(20, 3, 16))  # only the two of a group still overlap
-    assert "exist (20), but none lies across" in verdict(windows, group=np.arange(40) // 2)
+    assert verdict(trials).startswith("Not applicable")
+    assert verdict(trials, confounds=["code"]).startswith("Warning")
+    assert "cannot tell the class from hand" in verdict(trials.with_columns(hand=trials.y))
+
+
+def test_a_responding_hand_inside_the_window_fires_the_press_control(tmp_path):
+    """At 0.45 s the press is outside, but the zero-phase high-pass carries it in."""
+    for tmax, phase, status in (
+        (1.4, "zero", "Warning"),
+        (0.45, "zero", "Warning"),
+        (0.45, "causal", "OK"),
+    ):
+        study = dataclasses.replace(necker(hand=3), tmax=tmax, phase=phase)
+        found = audit(study, tmp_path, "button_press").loc["button_press"]
+        assert found["status"] == status, found["verdict"]
+
+
+def test_presses_are_found_among_the_events_of_a_real_recording(tmp_path, real_data):
+    study = Recordings(
+        path=real_data / "eeglab", classes={"seen": "square", "pressed": "rt"}, tmax=0.5
+    )
+    verdicts = [
+        audit(study, tmp_path, "button_press", protocol=WithinSubject(), presses=presses)["verdict"]
+        for presses in ([], ["button"])
+    ]
+    assert "window in 9" in verdicts[0]["button_press"]
+    assert verdicts[1]["button_press"].startswith("Failed: --presses names button")
+
+
+def test_a_difference_made_by_correcting_each_trial_is_exposed(tmp_path):
+    """Both classes have one evoked wave. Only in one does the EOG have its shape."""
+    rng, wave = np.random.default_rng(0), np.hanning(50)
+    info = mne.create_info(["Cz", "Pz", "VEOG"], 50, ["eeg", "eeg", "eog"])
+    for subject in range(6):
+        x, labels = rng.standard_normal((3, 40, 500)), rng.permutation(40) % 2
+        x[:2, :, 100:150] += 2 * wave
+        x[2, labels == 1, 100:150] += 2 * wave
+        x[2, :, 250:400] *= 10
+        raw = mne.io.RawArray(1e-5 * x.reshape(3, -1), info)
+        raw.set_annotations(
+            mne.Annotations(2 + 10 * np.arange(40), 0, np.array(["a", "b"])[labels])
+        )
+        raw.save(tmp_path / f"sub-{subject}_raw.fif")
+    study = Recordings(path=tmp_path / "*.fif", classes=["a", "b"], ocular="orthogonal")
+    table = audit(study, tmp_path / "out", "ocular_correction")
+    assert table["balanced_accuracy"]["baseline"] > 0.9
+    assert table["balanced_accuracy"]["ocular_correction"] < 0.58
+    assert table["status"]["ocular_correction"] == "Warning"
 
 
 def test_a_control_that_does_not_apply_says_why(tmp_path):
