@@ -27,3 +27,8 @@ outputs:
     columns: [data.task, data.tmax]
     chosen: model.hidden
     plot: heatmap
+  mse_rule:
+    _target_: bistable_dl.results.AccuracyTable
+    title: The paper's rule, a mean squared error below 0.5
+    rows: [data.task, data.tmax, data.band]
+    metric: [accuracy, mse_rule, mse_rule_random]

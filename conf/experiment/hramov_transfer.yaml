@@ -1,5 +1,5 @@
 # @package _global_
-# Hramov et al. 2017, figs. 8 and 9: train on one subject, test on each.
+# Hramov et al. 2017, figs. 8 and 9 on both sessions: train on one subject, test on each.
 defaults:
   - _hramov
   - override /protocol: transfer

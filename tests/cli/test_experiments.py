@@ -21,6 +21,11 @@ CASES = {
         {"per_subject": (["subject", "condition"], 4), "per_class": (["subject", "label"], 4)},
     ),
     "hramov_transfer": ([], {"matrix": (["source", "subject"], 4)}),
+    "hramov_voice_transfer": ([], {"matrix": (["source", "subject"], 4)}),
+    "hramov_voice_subjects": (
+        ["data.simulation.key_trials=20"],
+        {"per_class": (["label", "subject"], 4)},
+    ),
     "hramov_key_voice": ([], {"accuracy": (["train_condition", "condition"], 4)}),
     "hramov_six_channels": ([], {"accuracy": (["subject", "data.channels"], 4)}),
     "kurkin_19_channels": (KURKIN, {"accuracy": (["data.band", "data.task"], 4)}),
@@ -46,6 +51,11 @@ def test_the_experiment_yields_its_table_and_figure(cli, tmp_path, name):
         assert len(table) == len(table.drop_duplicates(keys)) == cells
         assert table["accuracy"].between(0, 1).all()
         assert "simulated" in (tmp_path / name / f"{output}.svg").read_text().lower()
+    if name.startswith("hramov_voice"):
+        assert set(find_runs(tmp_path)[0].predictions["session"]) == {"voice"}
+    if name.startswith("kurkin"):
+        rule = pd.read_csv(tmp_path / name / "mse_rule.csv")
+        assert (rule["mse_rule_random"] > 0.5).all()
     if name == "hramov_transfer":
         predictions = find_runs(tmp_path)[0].predictions
         hits = predictions["label"] == predictions["predicted"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,8 +26,11 @@ from bistable_dl._viz.text import (
 )
 from bistable_dl._viz.text_table import Table
 from bistable_dl.errors import InputError, check_choice
-from bistable_dl.results.comparison.leaderboards import INCOMPLETE, mark_columns, run_marks
+from bistable_dl.results.claims.verdict import Verdict
+from bistable_dl.results.comparison.entry import INCOMPLETE, mark_columns, run_marks
+from bistable_dl.results.outputs import mse_rule
 from bistable_dl.results.outputs.breakdown import Cell, score_cells
+from bistable_dl.results.outputs.verdicts import cell_verdicts, verdict_columns, verdict_note
 from bistable_dl.results.run import Run
 from bistable_dl.results.scores import METRICS
 from bistable_dl.trials import Trials, natural_key
@@ -52,6 +56,10 @@ def _order(value: Any) -> tuple[Any, ...]:
     return (3, natural_key(setting(value)))
 
 
+def _name(metric: str) -> str:
+    return mse_rule.NAMES.get(metric) or metric_name(metric)
+
+
 def _label(level: Level) -> str:
     return ", ".join(map(setting, level))
 
@@ -63,6 +71,10 @@ class _Grid:
     cells: list[Cell]
     row_keys: list[str]
     column_keys: list[str]
+
+    @cached_property
+    def verdicts(self) -> dict[Cell, Verdict]:
+        return dict(zip(self.cells, cell_verdicts([c.seeds for c in self.cells]), strict=True))
 
     def levels(self, keys: Sequence[str]) -> list[Level]:
         found = {_label(level): level for level in (cell.at(keys) for cell in self.cells)}
@@ -91,7 +103,12 @@ class AccuracyTable:
         (``subject``, ``label``, ``source``). Seeds are averaged; any other key that differs
         between runs of one cell is added to the columns. A plot's x axis is ``rows``.
     metric
-        One or several of the scores, or ``chance_threshold``. The first is plotted.
+        One or several of the scores, or ``chance_threshold``. The first is plotted. ``mse_rule``
+        scores as Kurkin et al. do, and ``mse_rule_random`` is what that earns on random labels.
+    plot
+        ``line``, ``bar``, ``heatmap``, or ``None`` for no figure.
+    title
+        Stands above the table and the figure. Default: made from the metric and the keys.
     pooled
         Score a cell's trials all together, in place of averaging its subjects' scores.
     where
@@ -115,7 +132,7 @@ class AccuracyTable:
             if not isinstance(value, Sequence) or not all(isinstance(k, str) for k in value):
                 raise InputError(f"A table's {name}={value!r} must be a name or a list of names.")
         for metric in _listed(self.metric) or [""]:
-            check_choice("metric", metric, (*METRICS, "chance_threshold"))
+            check_choice("metric", metric, (*METRICS, "chance_threshold", *mse_rule.NAMES))
         check_choice("plot", self.plot, ("line", "bar", "heatmap", None))
         check_choice("pooled", self.pooled, (True, False))
         keys = _listed(self.rows) + _listed(self.columns)
@@ -149,9 +166,15 @@ class AccuracyTable:
     def chart(self, runs: Sequence[Run], name: str) -> Chart:
         return self._chart(self._grid(runs), name)
 
+    @property
+    def _with_rule(self) -> bool:
+        return bool(mse_rule.NAMES.keys() & _listed(self.metric))
+
     def _grid(self, runs: Sequence[Run]) -> _Grid:
         rows, columns = _listed(self.rows), _listed(self.columns)
-        cells, added = score_cells(runs, rows + columns, self.where or {}, self.pooled)
+        cells, added = score_cells(
+            runs, rows + columns, self.where or {}, self.pooled, self._with_rule
+        )
         return _Grid(cells, rows, columns + added)
 
     def _frame(self, grid: _Grid) -> pd.DataFrame:
@@ -163,6 +186,7 @@ class AccuracyTable:
             | {"chance_threshold": cell.mean("chance_threshold"), "n": cell.n_trials}
             | {"subjects": cell.n_subjects, "seeds": cell.n_seeds}
             | ({f"chosen {self.chosen}": cell.chosen(self.chosen)} if self.chosen else {})
+            | verdict_columns(grid.verdicts[cell])
             | mark_columns(run_marks(cell.runs))
             for row in grid.matrix()
             for cell in row
@@ -171,13 +195,13 @@ class AccuracyTable:
 
     def _title(self, grid: _Grid) -> str:
         keys = grid.row_keys + grid.column_keys
-        name = capitalised(metric_name(_listed(self.metric)[0]))
+        name = capitalised(_name(_listed(self.metric)[0]))
         return self.title or (f"{name} by {spoken(keys)}" if keys else name)
 
     def _table(self, grid: _Grid) -> Table:
         metrics = _listed(self.metric)
         header = [
-            " ".join([_label(level), metric_name(metric) * (len(metrics) > 1 or not level)]).strip()
+            " ".join([_label(level), _name(metric) * (len(metrics) > 1 or not level)]).strip()
             for level in grid.levels(grid.column_keys)
             for metric in metrics
         ]
@@ -194,11 +218,15 @@ class AccuracyTable:
             for level, cells in zip(grid.levels(grid.row_keys), grid.matrix(), strict=True)
         ]
         how = "of all trials together" if self.pooled else "averaged over subjects"
-        note = [f"{capitalised(spoken(map(metric_name, metrics)))} in %, {how}."]
+        note = [f"{capitalised(spoken(map(_name, metrics)))} in %, {how}."]
         if grid.column_keys:
             note.append(f"Columns: {', '.join(grid.column_keys)}.")
         if self.chosen:
             note.append(f"In brackets: the {self.chosen} that the search chose most often.")
+        if self._with_rule:
+            note.append(mse_rule.rule_note([run for cell in grid.cells for run in cell.runs]))
+        if "label" not in grid.row_keys + grid.column_keys:
+            note.append(verdict_note(list(grid.verdicts.values())))
         for mark in _marks(grid):
             note.append("* Incomplete." if mark == INCOMPLETE else f"{capitalised(mark)}.")
         return Table(
@@ -222,7 +250,7 @@ class AccuracyTable:
         )
         counts = {len(run.classes) for cell in grid.cells for run in cell.runs}
         chance = 1 / counts.pop() if len(counts) == 1 and metric != "specificity" else None
-        chance = 0.5 if metric == "roc_auc" else chance
+        chance = 0.5 if metric == "roc_auc" else None if metric in mse_rule.NAMES else chance
 
         def draw_matrix(figure: Figure) -> None:
             shares = pd.DataFrame(scores[..., 0], rows, columns)

@@ -15,7 +15,10 @@ from bistable_dl._cache.hashing import plain
 from bistable_dl._viz.text import MISSING, setting
 from bistable_dl.errors import InputError, listing, suggestion
 from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.leaderboards import distinct_runs, grouped, seeds_to_score
+from bistable_dl.results.comparison.entry import seeds_to_score
+from bistable_dl.results.comparison.leaderboards import distinct_runs, grouped
+from bistable_dl.results.outputs.mse_rule import rule_columns
+from bistable_dl.results.outputs.verdicts import Seeds
 from bistable_dl.results.run import Run
 from bistable_dl.results.scores import chance_threshold, mean_interval, score_by
 from bistable_dl.stats import effective_count
@@ -29,6 +32,7 @@ class _Part:
     keys: dict[str, Any]
     run: Run
     scores: list[dict[str, Any]]
+    rows: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class Cell:
     runs: list[Run]
     scores: list[dict[str, Any]]
     n_seeds: int
+    seeds: Seeds
 
     def at(self, keys: Sequence[str]) -> tuple[Any, ...]:
         return tuple(self.keys[key] for key in keys)
@@ -59,7 +64,7 @@ class Cell:
         return float(np.mean(values)) if (values := self._values(metric)) else np.nan
 
     def interval(self, metric: str) -> tuple[float, float, float]:
-        """Return the mean and its bootstrap interval over subjects."""
+        """Return the mean and its interval over subjects."""
         if metric == "chance_threshold":
             return self.mean(metric), np.nan, np.nan
         return mean_interval(self._values(metric))
@@ -108,7 +113,9 @@ def _matches(value: Any, wanted: Any) -> bool:
     return setting(value) in map(setting, choices)
 
 
-def _parts(run: Run, keys: Sequence[str], where: Mapping[str, Any], pooled: bool) -> list[_Part]:
+def _parts(
+    run: Run, keys: Sequence[str], where: Mapping[str, Any], pooled: bool, with_rule: bool
+) -> list[_Part]:
     rows = run.predictions
     for key, wanted in where.items():
         if key in rows:
@@ -127,6 +134,10 @@ def _parts(run: Run, keys: Sequence[str], where: Mapping[str, Any], pooled: bool
         subjects=counts["subject"].nunique().to_numpy(),
         folds=[{(run, fold) for fold in folds} for folds in counts["fold"].unique()],
     )
+    if with_rule:
+        passing = rule_columns(run).loc[rows.index].groupby(counts.ngroup()).mean()
+        scores[list(passing)] = passing.to_numpy()
+    scores["number"] = range(len(scores))
     fixed = {key: _config_value(run, key) for key in keys if key not in columns}
 
     def place(row: dict[str, Any]) -> dict[str, Any]:
@@ -134,7 +145,11 @@ def _parts(run: Run, keys: Sequence[str], where: Mapping[str, Any], pooled: bool
         return {key: (fixed | own)[key] for key in keys}
 
     cells = grouped(scores.to_dict("records"), lambda row: setting(place(row)))
-    return [_Part(place(cell[0]), run, cell) for cell in cells]
+    numbers = counts.ngroup()
+    return [
+        _Part(place(cell[0]), run, cell, rows[numbers.isin([row["number"] for row in cell])])
+        for cell in cells
+    ]
 
 
 def _keys_to_add(cells: list[list[_Part]]) -> list[str]:
@@ -151,14 +166,18 @@ def _keys_to_add(cells: list[list[_Part]]) -> list[str]:
 
 
 def score_cells(
-    runs: Sequence[Run], keys: Sequence[str], where: Mapping[str, Any], pooled: bool
+    runs: Sequence[Run],
+    keys: Sequence[str],
+    where: Mapping[str, Any],
+    pooled: bool,
+    with_rule: bool = False,
 ) -> tuple[list[Cell], list[str]]:
     """Score each combination of the keys. Also returns the keys that had to be added to them."""
     runs = distinct_runs(runs)
     if not any(len(run.predictions) for run in runs):
         raise InputError("There is no finished fold to make a table of.")
     _check_keys(runs, [*keys, *where])
-    parts = [part for run in runs for part in _parts(run, keys, where, pooled)]
+    parts = [part for run in runs for part in _parts(run, keys, where, pooled, with_rule)]
     if not parts:
         raise InputError(f"No prediction matches a table's where={setting(where)}.")
     added = _keys_to_add(grouped(parts, lambda part: setting(part.keys)))
@@ -176,5 +195,6 @@ def score_cells(
         scores = [row for part in same if part.run in used for row in part.scores]
         # A seed that never reached this cell still makes it incomplete.
         behind = used if "seed" in keys else seeds[same[0].run.record["setup_digest"]]
-        cells.append(Cell(same[0].keys, behind, scores, len(used)))
+        rows = [(part.run, part.rows) for part in same if part.run in used]
+        cells.append(Cell(same[0].keys, behind, scores, len(used), rows))
     return cells, added

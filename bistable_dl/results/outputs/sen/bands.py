@@ -19,7 +19,7 @@ from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.features.extraction import FeatureMap, Spectrum, usable_bands
 from bistable_dl.features.power import BANDS, named_bands
 from bistable_dl.features.sensors import motor_sensors, sensor_groups
-from bistable_dl.results.comparison.leaderboards import INCOMPLETE, run_marks
+from bistable_dl.results.comparison.entry import INCOMPLETE, run_marks
 from bistable_dl.results.outputs.sen.files import write_files
 from bistable_dl.results.run import Run
 from bistable_dl.trials import Trials
@@ -34,6 +34,17 @@ class BandTests:
 
     It compares the classes' log power, over the whole window and all sensors but the motor ones,
     within each ``group`` of trials (a press).
+
+    Parameters
+    ----------
+    bands
+        Names from ``BANDS``, or a mapping from name to ``[low, high]`` in Hz.
+    alpha
+        The level of the tests together.
+    exclude_motor
+        Whether to leave out the sensors over motor cortex.
+    title
+        Stands above the table and the figure.
     """
 
     bands: Any = tuple(BANDS)

@@ -16,9 +16,12 @@ from bistable_dl._viz.chart import Chart, look
 from bistable_dl._viz.text import MISSING, metric_name, percent, printable, setting
 from bistable_dl._viz.text_table import Table
 from bistable_dl.errors import InputError, check_choice, check_number, listing
+from bistable_dl.results.claims.verdict import ABOVE, NOT_SHOWN, NOT_TESTABLE, Verdict
 from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.leaderboards import distinct_runs, grouped, run_marks
+from bistable_dl.results.comparison.entry import run_marks
+from bistable_dl.results.comparison.leaderboards import distinct_runs, grouped
 from bistable_dl.results.outputs.sen.files import TOGETHER, decoder_names, split_by, write_files
+from bistable_dl.results.outputs.verdicts import cell_verdicts, verdict_columns, verdict_note
 from bistable_dl.results.run import Run
 from bistable_dl.results.scores import METRICS, chance_threshold, score
 from bistable_dl.trials import Trials, natural_key
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MEAN = "mean of conditions"
+_HEADINGS = ("margin", "above chance", "sens.", "spec.")
+_SHORT = {ABOVE: "yes", NOT_SHOWN: "not shown", NOT_TESTABLE: NOT_TESTABLE}
 
 
 def _scores(rows: pd.DataFrame, classes: Sequence[str]) -> dict[str, float]:
@@ -58,22 +63,27 @@ def _parts(run: Run, by: Sequence[str]) -> Iterator[tuple[dict[str, Any], pd.Dat
         yield {**fixed, **dict(zip(own, values, strict=True)), "condition": name}, part
 
 
-def condition_scores(runs: Sequence[Run], by: Sequence[str]) -> pd.DataFrame:
+def condition_scores(runs: Sequence[Run], by: Sequence[str], tested: bool = False) -> pd.DataFrame:
     """Return a row for each decoder, value of the keys ``by`` and condition; seeds are averaged.
 
     A run with ``protocol.within`` gives a row for each condition and one for their mean, with
-    standard errors. Any other run gives one for all its trials together.
+    standard errors. Any other run gives one for all its trials together. With ``tested``, each
+    row but the means has its ``Verdict`` in the column ``verdict``.
     """
     runs = [run for run in distinct_runs(runs) if len(run.predictions)]
-    rows = [
-        {"decoder": name, **keys, **_scores(part, run.classes)}
+    parts = [
+        ({"decoder": name, **keys}, run, part)
         for run, name in zip(runs, decoder_names(runs, by), strict=True)
         for keys, part in _parts(run, by)
     ]
+    rows = [keys | _scores(part, run.classes) for keys, run, part in parts]
     if not rows:
         raise InputError(f"No finished fold has a value of {listing(by)}.")
     keys = ["decoder", *by]
     table = pd.DataFrame(rows).groupby([*keys, "condition"], sort=False).mean().reset_index()
+    if tested:
+        cells = grouped(parts, lambda part: setting(part[0]))
+        table["verdict"] = cell_verdicts([[part[1:] for part in cell] for cell in cells])
     apart = table[table["condition"] != TOGETHER].groupby(keys, sort=False)[list(METRICS)]
     means = apart.mean().join(apart.sem().add_suffix("_sem")).reset_index().assign(condition=MEAN)
     return pd.concat([table, means], ignore_index=True)
@@ -85,7 +95,15 @@ def _in_order(conditions: pd.Series) -> list[str]:
 
 @dataclass(frozen=True, kw_only=True)
 class ConditionTable:
-    """The layout of Sen et al.'s table 4: a row for each value of ``by`` and each condition."""
+    """The layout of Sen et al.'s table 4: a row for each value of ``by`` and each condition.
+
+    Parameters
+    ----------
+    by
+        The config key, or column of the predictions, whose values are compared.
+    title
+        Stands above the table and the figure.
+    """
 
     by: str = "model.features"
     title: str = "Scores by condition"
@@ -93,21 +111,22 @@ class ConditionTable:
     def write(
         self, runs: Sequence[Run], stem: Path, load_trials: Callable[[Run], Trials] | None = None
     ) -> list[Path]:
-        scores, marks = condition_scores(runs, [self.by]), run_marks(runs)
-        scores["above_chance"] = scores["balanced_accuracy"] - scores["chance_threshold"]
+        scores, marks = condition_scores(runs, [self.by], tested=True), run_marks(runs)
+        scores["over_threshold"] = scores["balanced_accuracy"] - scores["chance_threshold"]
         equal = np.allclose(scores["accuracy"], scores["balanced_accuracy"])
         name = "accuracy" if equal else "balanced accuracy"
         decoders, values = list(scores["decoder"].unique()), list(scores[self.by].unique())
         conditions = _in_order(scores["condition"])
         cells = scores.set_index([self.by, "condition", "decoder"]).to_dict("index")
 
-        def shown(cell: dict[str, float] | None) -> list[str]:
+        def shown(cell: dict[str, Any] | None) -> list[str]:
             if cell is None:
-                return [MISSING] * 4
+                return [MISSING] * 5
             spread = f" ({percent(cell['fold_sd'])})" * bool(np.isfinite(cell["fold_sd"]))
             return [
                 percent(cell["balanced_accuracy"]) + spread,
-                percent(cell["above_chance"], signed=True),
+                percent(cell["over_threshold"], signed=True),
+                _SHORT[cell["verdict"].label] if isinstance(cell["verdict"], Verdict) else MISSING,
                 *(percent(cell[metric]) for metric in ("sensitivity", "specificity")),
             ]
 
@@ -121,10 +140,12 @@ class ConditionTable:
                 axes.set_title(printable(decoder))
             figure.colorbar(image, ax=list(panels), label=drawing.score_label(name), aspect=25)
 
+        verdicts = scores.pop("verdict").dropna()
+        scores = scores.join(pd.DataFrame(map(verdict_columns, verdicts), verdicts.index))
         table = Table(
             title=self.title,
             header=[self.by, "condition"]
-            + [h for d in decoders for h in (f"{d} {name}", "above chance", "sens.", "spec.")],
+            + [h for d in decoders for h in (f"{d} {name}", *_HEADINGS)],
             rows=[
                 [setting(value), condition]
                 + [text for d in decoders for text in shown(cells.get((value, condition, d)))]
@@ -132,8 +153,9 @@ class ConditionTable:
                 for condition in conditions
             ],
             labels=2,
-            note="In %, with the standard deviation over folds in brackets. Above chance: points "
-            f"over the binomial threshold at p = 0.05. Sensitivity is for {runs[0].classes[0]}.",
+            note="In %, with the standard deviation over folds in brackets. Margin: points over "
+            "the binomial threshold, as the paper gives them; that is no valid test. Sensitivity "
+            f"is for {runs[0].classes[0]}. {verdict_note(list(verdicts))}",
         )
         panel_width = max(0.55 * len(values), 1.6)
         size = (2.6 + len(decoders) * (panel_width + 0.1), 1.5 + 0.27 * len(conditions))
@@ -143,7 +165,19 @@ class ConditionTable:
 
 @dataclass(frozen=True, kw_only=True)
 class ConditionCurves:
-    """Scores against ``x``, a config key or a column of the predictions; a panel a metric."""
+    """Scores against ``x``, a config key or a column of the predictions; a panel a metric.
+
+    Parameters
+    ----------
+    x
+        The key or column along the horizontal axis.
+    metrics
+        The scores to draw.
+    label
+        The axis's label. Default: ``x``.
+    title
+        Stands above the table and the figure.
+    """
 
     x: str
     metrics: Sequence[str] = ("accuracy", "sensitivity", "specificity")
@@ -229,6 +263,13 @@ class FusionCurves:
     """Accuracy against the left hemisphere's weight, from runs of ``model.features=left,right``.
 
     Each point is what ``model.features=fused`` gives at that weight, without fitting again.
+
+    Parameters
+    ----------
+    steps
+        The number of equal steps from weight 0 to 1.
+    title
+        Stands above the table and the figure.
     """
 
     steps: int = 10

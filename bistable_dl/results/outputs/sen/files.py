@@ -12,7 +12,7 @@ from bistable_dl._viz.chart import Chart
 from bistable_dl._viz.text import capitalised
 from bistable_dl._viz.text_table import Table
 from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.leaderboards import mark_columns
+from bistable_dl.results.comparison.entry import mark_columns
 from bistable_dl.results.run import Run
 
 TOGETHER = "all together"

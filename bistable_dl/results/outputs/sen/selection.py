@@ -17,7 +17,8 @@ from bistable_dl._viz.text import file_stem, percent, printable, shortened
 from bistable_dl._viz.text_table import Table
 from bistable_dl.errors import InputError
 from bistable_dl.features.atlas import LOBES, lobe
-from bistable_dl.results.comparison.leaderboards import distinct_runs, run_marks
+from bistable_dl.results.comparison.entry import run_marks
+from bistable_dl.results.comparison.leaderboards import distinct_runs
 from bistable_dl.results.outputs.sen.files import TOGETHER, decoder_names, split_by, write_files
 from bistable_dl.results.run import Run
 from bistable_dl.trials import Trials, natural_key
@@ -48,7 +49,13 @@ def _fits(runs: Sequence[Run], key: str, value: str) -> Iterator[tuple[dict[str,
 
 @dataclass(frozen=True, kw_only=True)
 class KeptComponents:
-    """The number of principal components that each fold kept (Sen et al.'s fig. 6)."""
+    """The number of principal components that each fold kept (Sen et al.'s fig. 6).
+
+    Parameters
+    ----------
+    title
+        Stands above the table and the figure.
+    """
 
     title: str = "Principal components kept"
 
@@ -110,6 +117,11 @@ class SelectedSources:
 
     The CSV file has every fit. Each decoder gets a picture, of its fits to all conditions
     together if there are any.
+
+    Parameters
+    ----------
+    title
+        Stands above the table and the figure.
     """
 
     title: str = "Selected source features"
