@@ -86,10 +86,28 @@ def morlet_transform(
     normalization: str = "energy",
     cut: float = 5.0,
 ) -> NDArray[np.complexfloating[Any, Any]]:
-    """Turn ``(..., times)`` into complex ``(..., freqs, times)``; see ``morlet_wavelets``.
+    """Convolve signals with Morlet wavelets. The defaults give MNE's ``tfr_array_morlet``.
 
-    The signal counts as zero beyond its ends. float32 gives complex64. The defaults give the
-    values of MNE's ``tfr_array_morlet``.
+    Parameters
+    ----------
+    x
+        Signals, ``(..., times)``. They count as zero beyond their ends.
+    sfreq
+        The sampling rate, in Hz.
+    freqs
+        The wavelets' frequencies in Hz, above 0 and at most ``sfreq / 2``.
+    n_cycles
+        The Gaussian has the standard deviation ``n_cycles / (2 pi f)``.
+    normalization
+        ``energy``: white noise has a flat spectrum, as in MNE. ``amplitude``: a sine of amplitude a
+        has modulus a at its own frequency.
+    cut
+        A wavelet ends this many deviations from its centre.
+
+    Returns
+    -------
+    numpy.ndarray
+        Complex, ``(..., freqs, times)``. float32 signals give complex64.
     """
     signal = np.asarray(x)
     n_times = signal.shape[-1]
@@ -110,7 +128,29 @@ def morlet_power(
     normalization: str = "energy",
     cut: float = 5.0,
 ) -> NDArray[np.float64]:
-    """Return the squared modulus of ``morlet_transform``, ``(..., freqs, times)``."""
+    """Return the squared modulus of ``morlet_transform``.
+
+    Parameters
+    ----------
+    x
+        Signals, ``(..., times)``. They count as zero beyond their ends.
+    sfreq
+        The sampling rate, in Hz.
+    freqs
+        The wavelets' frequencies in Hz, above 0 and at most ``sfreq / 2``.
+    n_cycles
+        The Gaussian has the standard deviation ``n_cycles / (2 pi f)``.
+    normalization
+        ``energy``: white noise has a flat spectrum, as in MNE. ``amplitude``: a sine of amplitude a
+        has modulus a at its own frequency.
+    cut
+        A wavelet ends this many deviations from its centre.
+
+    Returns
+    -------
+    numpy.ndarray
+        ``(..., freqs, times)``, in double precision.
+    """
     transform = morlet_transform(
         x, sfreq, freqs, n_cycles=n_cycles, normalization=normalization, cut=cut
     )

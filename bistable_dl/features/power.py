@@ -134,10 +134,32 @@ def band_power(
     n_cycles: float = 6.0,
     out: NDArray[np.float64] | None = None,
 ) -> NDArray[np.float64]:
-    """Turn ``(trials, channels, times)`` into Morlet power ``(trials, channels, bands, segments)``.
+    """Average Morlet power over bands of frequency and segments of time.
 
     It equals MNE's ``tfr_array_morlet`` at ``band_frequencies``, averaged over each band and
-    between ``segment_edges``. Trials are read one at a time, so ``x`` and ``out`` may be on disk.
+    between ``segment_edges``.
+
+    Parameters
+    ----------
+    x
+        Signals, ``(trials, channels, times)``. Trials are read one at a time, so they may be on
+        disk.
+    sfreq
+        The sampling rate, in Hz.
+    bands
+        ``(low, high)`` of each band, in Hz, such as ``BANDS.values()``.
+    segment
+        The window is cut into the number of equal segments whose length is nearest this, in
+        seconds. ``None``: one segment.
+    n_cycles
+        The Gaussian has the standard deviation ``n_cycles / (2 pi f)``.
+    out
+        An array to write the result into, which may be on disk.
+
+    Returns
+    -------
+    numpy.ndarray
+        ``(trials, channels, bands, segments)``.
     """
     signals, limits = _trials(x, sfreq, bands)
     n_times = signals.shape[2]

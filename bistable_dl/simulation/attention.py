@@ -25,8 +25,22 @@ def alertness(effect: float = 1.0, seed: int = 0, **sizes: Any) -> list[Source]:
 
     In a trial of ``true_type`` 1, posterior alpha gives way to beta from the cube to the key
     press. Motivation and ambiguity make that type more likely, and distraction less. ``effect``
-    scales both the change in the signal and those odds. ``sizes`` are the fields of
-    ``AlertnessDesign``.
+    scales both the change in the signal and those odds.
+
+    Parameters
+    ----------
+    effect
+        The size of the class difference; 0 for none.
+    seed
+        Chooses the subjects and their noise.
+    **sizes
+        The keys of ``data.simulation``: ``subjects``, ``sfreq``, ``baseline_seconds``,
+        ``distraction_seconds`` and ``recovery_seconds``. ``docs/simulation.md`` explains them.
+
+    Returns
+    -------
+    list of Source
+        One for each recording. Signals are computed when they are read.
     """
     return AlertnessDesign.sources(effect, seed, sizes)
 

@@ -31,7 +31,17 @@ _COLUMNS = {
 def write_bids(
     sources: Sequence[Source], root: str | Path, progress: Progress | None = None
 ) -> None:
-    """Write a simulator's recordings into a new folder: EEG as BrainVision, MEG as FIF."""
+    """Write a simulator's recordings into a new folder: EEG as BrainVision, MEG as FIF.
+
+    Parameters
+    ----------
+    sources
+        What one of the simulated studies returned, or some of it.
+    root
+        A folder that is new or empty. It gets the whole study or nothing.
+    progress
+        Called with the recordings written, and their total.
+    """
     simulated = [source for source in sources if isinstance(source, SimulatedSource)]
     if not simulated or len(simulated) < len(sources):
         raise InputError("write_bids takes the recordings of one of the simulated studies.")

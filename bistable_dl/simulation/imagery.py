@@ -25,7 +25,22 @@ def meg_imagery(effect: float = 1.0, seed: int = 0, **sizes: Any) -> list[Source
     """List the recordings of a simulated motor imagery study: 306 Vectorview channels.
 
     In the imagined limb's motor area, a slow motor field recurs about every 0.7 s and the mu
-    and beta rhythms weaken, both times ``effect``. ``sizes`` are the fields of ``ImageryDesign``.
+    and beta rhythms weaken, both times ``effect``.
+
+    Parameters
+    ----------
+    effect
+        The size of the class difference; 0 for none.
+    seed
+        Chooses the subjects and their noise.
+    **sizes
+        The keys of ``data.simulation``: ``subjects``, ``sfreq``, ``runs`` and ``repetitions``.
+        ``docs/simulation.md`` explains them.
+
+    Returns
+    -------
+    list of Source
+        One for each recording. Signals are computed when they are read.
     """
     return ImageryDesign.sources(effect, seed, sizes)
 

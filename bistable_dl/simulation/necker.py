@@ -30,7 +30,23 @@ def necker_eeg(effect: float = 1.0, seed: int = 0, **sizes: Any) -> list[Source]
     """List the recordings of a simulated Necker cube study: 19 EEG and 2 EOG channels.
 
     A left percept adds an occipital positivity at 0.2-0.4 s, and an occipital and mid-frontal
-    negativity at 0.6-0.8 s, both times ``effect``. ``sizes`` are the fields of ``NeckerDesign``.
+    negativity at 0.6-0.8 s, both times ``effect``.
+
+    Parameters
+    ----------
+    effect
+        The size of the class difference; 0 for none.
+    seed
+        Chooses the subjects and their noise.
+    **sizes
+        The keys of ``data.simulation``: ``subjects``, ``sfreq``, ``key_trials``, ``voice_trials``,
+        ``centred``, and the confounds ``eye_movement``, ``before_event``, ``trial_order``,
+        ``duplicates`` and ``hand``. ``docs/simulation.md`` explains them.
+
+    Returns
+    -------
+    list of Source
+        One for each recording. Signals are computed when they are read.
     """
     return NeckerDesign.sources(effect, seed, sizes)
 

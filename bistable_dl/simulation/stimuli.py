@@ -37,11 +37,26 @@ def presentation_schedule(
     contrasts: Sequence[float] | None = None,
     seed: int | np.random.Generator = 0,
 ) -> pd.DataFrame:
-    """Return a row per cube: ``trial, onset, duration, contrast, pause``, in seconds.
+    """Draw a randomised schedule for presenting Necker cubes.
 
-    ``design`` is ``key`` or ``voice`` (Hramov et al. 2017) or ``alertness`` (Maksimenko et al.
-    2017); trials and contrasts default to that experiment's. Contrasts are shuffled and equally
-    frequent, to within one. ``voice`` adds ``question``, the time at which to ask for the answer.
+    Parameters
+    ----------
+    design
+        Whose timings: ``key`` or ``voice`` (Hramov et al. 2017), or ``alertness`` (Maksimenko et
+        al. 2017).
+    trials
+        The number of cubes. Default: that experiment's.
+    contrasts
+        From 0 to 1. They are shuffled and equally frequent, to within one. Default: that
+        experiment's.
+    seed
+        Decides the order and the durations. Give each session its own.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per cube: ``trial, onset, duration, contrast, pause``, in seconds. ``voice`` adds
+        ``question``, the time at which to ask for the answer.
     """
     check_choice("design", design, TIMINGS)
     check_number("trials", trials, at_least=1, integer=True, optional=True)
@@ -62,11 +77,21 @@ def presentation_schedule(
 
 
 def necker_cube(contrast: float, size: int = 512) -> NDArray[np.uint8]:
-    """Return a ``(size, size, 3)`` image of a Necker cube on white, with a red fixation dot.
+    """Draw a Necker cube on white, with a red fixation dot.
 
-    The three edges that meet in the left inner corner have the given contrast (0 is white, 1 is
-    black), those in the right inner corner one minus that, and the outline 1. So at 0 the cube
-    is solid, with its front face at the lower left.
+    Parameters
+    ----------
+    contrast
+        That of the three edges that meet in the left inner corner (0 is white, 1 is black). Those
+        in the right inner corner have one minus that, and the outline 1. So at 0 the cube is solid,
+        with its front face at the lower left.
+    size
+        Pixels a side.
+
+    Returns
+    -------
+    numpy.ndarray
+        An RGB image, ``(size, size, 3)`` of uint8.
     """
     check_number("contrast", contrast, at_least=0, at_most=1)
     check_number("size", size, at_least=32, at_most=4096, integer=True)

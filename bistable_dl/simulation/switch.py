@@ -41,8 +41,22 @@ def meg_switch(effect: float = 1.0, seed: int = 0, **sizes: Any) -> list[Source]
     """List the recordings of a simulated perceptual switch study: 160 axial gradiometers.
 
     For about 1.2 s before each reported switch, alpha, beta and gamma activity weakens in
-    parietal, occipital and cerebellar sources, by an amount that ``effect`` scales. ``sizes``
-    are the fields of ``SwitchDesign``.
+    parietal, occipital and cerebellar sources, by an amount that ``effect`` scales.
+
+    Parameters
+    ----------
+    effect
+        The size of the class difference; 0 for none.
+    seed
+        Chooses the subjects and their noise.
+    **sizes
+        The keys of ``data.simulation``: ``subjects``, ``sfreq``, ``runs``, ``block_seconds``,
+        ``source`` and ``press``. ``docs/simulation.md`` explains them.
+
+    Returns
+    -------
+    list of Source
+        One for each recording. Signals are computed when they are read.
     """
     return SwitchDesign.sources(effect, seed, sizes)
 

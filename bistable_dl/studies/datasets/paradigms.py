@@ -22,7 +22,22 @@ from bistable_dl.trials import Trials
 
 @dataclass(frozen=True, kw_only=True)
 class NeckerEEG(Paradigm):
-    """A left or right Necker cube, labelled by the answer that follows (Hramov et al. 2017)."""
+    """A left or right Necker cube, labelled by the answer that follows (Hramov et al. 2017).
+
+    Parameters
+    ----------
+    stimulus
+        The event that shows a cube, or a mapping from such events to their contrasts.
+    tmin, tmax
+        The second from the cube on.
+    channels
+        The 19 of the 10-20 system.
+    band, notch, resample
+        1-100 Hz, without 50 Hz, at 250 Hz.
+    ocular
+        ``auto`` projects the EOG out of each trial, if there is one. That can itself make a class
+        difference; ``recording`` cannot.
+    """
 
     stimulus: Names | Mapping[Name, float] | None = "stimulus"
     tmin: float | None = 0.0
@@ -42,7 +57,20 @@ class NeckerEEG(Paradigm):
 
 @dataclass(frozen=True, kw_only=True)
 class MEGImagery(Paradigm):
-    """Imagined movement of the left or right hand or leg (Kurkin et al. 2018)."""
+    """Imagined movement of the left or right hand or leg (Kurkin et al. 2018).
+
+    Parameters
+    ----------
+    task
+        ``hands`` or ``legs``. The classes default to the events ``left_hand`` and ``right_hand``,
+        or ``left_leg`` and ``right_leg``.
+    tmin, tmax
+        The 2.5 s from the cue on.
+    channels
+        All magnetometers; ``ten_twenty`` gives the 19 nearest those positions.
+    band, resample
+        0.5-10 Hz, at 250 Hz.
+    """
 
     task: str = "hands"
     tmin: float | None = 0.0
@@ -68,6 +96,31 @@ class MEGSwitch(Paradigm):
 
     Filters are causal by default: a zero-phase one would carry the response to the button press
     back into the transition window.
+
+    Parameters
+    ----------
+    window
+        Seconds before a press (transition) and after it (maintenance).
+    shifts
+        A maintenance window starts each of these seconds after the press.
+    margin
+        Seconds on both sides of a press that must lie in its block, and clear of other presses'.
+    percepts
+        The events that report a percept. One that differs from the last is a switch.
+    presses
+        In place of ``percepts``: the events that are each a switch.
+    block
+        The event that starts a block. Without it, a recording is one block.
+    block_end
+        The event that ends a block.
+    block_duration
+        In seconds. Default: the block event's duration, else until the next block.
+    channels
+        All MEG sensors.
+    band, notch, phase, resample
+        1-80 Hz, without 50 Hz, causal, at 250 Hz.
+    ica
+        Removes blinks and heartbeat.
     """
 
     window: float = 1.2
@@ -184,6 +237,19 @@ class Alertness(NeckerEEG):
     """The second before a stimulus, its perception, and the second after (Maksimenko et al. 2017).
 
     Trials run from -1.5 to 3 s, which holds the three segments of all but the slowest answers.
+
+    Parameters
+    ----------
+    distraction
+        The event whose span marks trials as distracted.
+    unanswered
+        Trials without an answer are kept.
+    tmin, tmax
+        Seconds from the stimulus.
+    channels
+        The paper's five.
+    ocular
+        No correction.
     """
 
     distraction: Names | None = "distraction"
