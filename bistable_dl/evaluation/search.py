@@ -40,7 +40,20 @@ _LEFT_OUT = (
 
 @dataclass(frozen=True, kw_only=True)
 class Search(ABC):
-    """Settings of a search. Fields are the ``search.`` keys."""
+    """Settings of a search. Fields are the ``search.`` keys.
+
+    Parameters
+    ----------
+    space
+        Config keys, dotted or nested, each with a list of values or with ``low``, ``high`` and
+        optionally ``log`` and ``integer``. ``None`` is the model's own space.
+    folds
+        The number of inner folds that score each candidate.
+    metric
+        ``balanced_accuracy``, ``accuracy`` or ``roc_auc``.
+    prune
+        Whether to abandon a candidate whose inner folds so far are below the median.
+    """
 
     space: Mapping[str, Any] | None = None
     folds: int = 3
@@ -83,7 +96,15 @@ class Search(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class GridSearch(Search):
-    """Try every combination. A range contributes ``points`` values."""
+    """Try every combination. ``around(decoder)`` gives the decoder that searches.
+
+    Parameters
+    ----------
+    points
+        The number of values taken from a range.
+    prune
+        Whether to abandon a candidate whose inner folds so far are below the median.
+    """
 
     points: int = 3
     prune: bool = False
@@ -103,7 +124,13 @@ class GridSearch(Search):
 
 @dataclass(frozen=True, kw_only=True)
 class OptunaSearch(Search):
-    """Try ``trials`` candidates from Optuna's tree-structured Parzen estimator."""
+    """Try candidates from Optuna's TPE sampler. ``around(decoder)`` gives the decoder that does.
+
+    Parameters
+    ----------
+    trials
+        The number of candidates.
+    """
 
     trials: int = 20
 
@@ -189,6 +216,9 @@ class SearchedDecoder(Decoder):
 
     def check(self, trials: Trials) -> None:
         self.decoder.check(trials)
+
+    def libraries(self) -> tuple[str, ...]:
+        return self.decoder.libraries()
 
     def warm_up(self) -> None:
         self.decoder.warm_up()

@@ -83,15 +83,25 @@ def prediction_table(
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One configuration's results. ``record`` is ``run.json``; tables are read on first use.
+    """One configuration's results. Tables are read on first use.
 
-    The record holds ``format_version``, ``name``, ``complete``, ``n_folds``, ``folds_done``,
-    ``failures`` (fold, error), ``data``, ``model``, ``protocol`` (ids), ``seed``, ``classes``,
-    ``tags`` (column names), ``simulated``, ``uses_test_signals``, ``n_trials``, ``subjects``,
-    ``ch_names``, ``sfreq``, ``tmin``, ``n_times``, ``dropped`` (subject, label, reason, count),
-    ``notes``, ``validation_score``, ``inputs``, ``versions``, ``text_columns``, and digests:
-    runs may be paired when ``trials_digest`` and ``protocol_digest`` agree, and differ only in
-    their seed when ``setup_digest`` does.
+    Parameters
+    ----------
+    path
+        The results folder.
+    record
+        Its ``run.json``, whose keys the manual lists under "Results folders".
+
+    Attributes
+    ----------
+    config
+        The resolved configuration.
+    predictions
+        A row per test trial and fold.
+    scores
+        A row per fold and test subject.
+    folds
+        The finished folds, with their training curves and what each fit chose.
     """
 
     path: Path
@@ -162,7 +172,18 @@ def _damaged(file: Path, error: Exception) -> InputError:
 
 
 def open_run(path: Path | str) -> Run:
-    """Open one configuration's results folder."""
+    """Open one configuration's results folder.
+
+    Parameters
+    ----------
+    path
+        The folder that holds ``run.json``.
+
+    Returns
+    -------
+    Run
+        Its results, finished or not.
+    """
     file = Path(path) / "run.json"
     if not file.is_file():
         raise InputError(f"{path} is not a results folder: it has no run.json.")
@@ -180,7 +201,18 @@ def open_run(path: Path | str) -> Run:
 
 
 def find_runs(out: Path | str) -> list[Run]:
-    """Open every results folder at or below ``out``."""
+    """Open every results folder at or below ``out``.
+
+    Parameters
+    ----------
+    out
+        A folder, such as the one that ``train`` was given as ``out=``.
+
+    Returns
+    -------
+    list of Run
+        In the order of their paths, without those set aside in ``outdated/``.
+    """
     if not Path(out).is_dir():
         raise InputError(f"{out} is not a folder. Give the folder that train's out= named.")
     found = (file.parent for file in sorted(Path(out).rglob("run.json")))

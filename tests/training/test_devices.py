@@ -7,14 +7,18 @@ import pytest
 import torch
 
 from bistable_dl import InputError
+from bistable_dl.evaluation.fitting import fit_fold
+from bistable_dl.evaluation.protocols.base import Fold
 from bistable_dl.training import FitContext, TrainerSettings, gpus, make_decoder
 from bistable_dl.training.lightning.devices import choose_device, on_device
 from bistable_dl.training.presets import preset_names
+from tests.toy import toy_trials
 from tests.training.other_device import WrongDeviceError, other_device
 from tests.training.planted import planted
 
 NETWORKS = [name for name in preset_names("model") if hasattr(make_decoder(name), "trainer")]
 TRAIN, TEST = planted()
+TRIALS = toy_trials(subjects=3, effect=1.5)
 
 
 @pytest.mark.parametrize(
@@ -43,33 +47,74 @@ def test_the_stand_in_allows_what_a_gpu_allows():
 
 def short(name, optimizer=None, **settings):
     decoder = make_decoder(name, optimizer, **settings)
-    key = "epochs" if decoder.optimizer.name == "adamw" else "max_iter"
+    key = "epochs" if hasattr(decoder.optimizer, "epochs") else "max_iter"
     return decoder.with_settings({f"optimizer.{key}": 2})
 
 
-def assert_runs_elsewhere(decoder, kind="cuda", context=None):
-    context = context or FitContext()
-    expected = decoder.fit(TRAIN, TEST, context).predict_proba(TEST)
-    with other_device(kind) as device:
-        fitted = decoder.with_settings({"trainer.accelerator": kind}).fit(TRAIN, TEST, context)
-        found = fitted.predict_proba(TEST)
-        fitted.state()
-    assert device.counts["calls"] > 10 and fitted.details["device"] == kind
-    np.testing.assert_allclose(found, expected, atol=0.02)
+def probabilities(decoder):
+    """Through a whole fold, with calibration trials, so that adaptation runs too."""
+    fold = Fold(
+        0, np.arange(32), np.arange(32, 48), np.arange(56, 72), calibration=np.arange(48, 56)
+    )
+    fitted = fit_fold(TRIALS, decoder, fold)
+    fitted.state()
+    return fitted.predict_proba(TEST), fitted.details
 
 
-@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def assert_runs_elsewhere(decoder, kinds=("cuda",)):
+    expected, _ = probabilities(decoder)
+    for kind in kinds:
+        with other_device(kind) as device:
+            found, details = probabilities(decoder.with_settings({"trainer.accelerator": kind}))
+        assert device.counts["calls"] > 10 and details["device"] == kind
+        np.testing.assert_allclose(found, expected, atol=0.02)
+
+
+def choices(group):
+    return [name for name in preset_names(group) if name != "none"]
+
+
 @pytest.mark.parametrize("name", NETWORKS)
-def test_a_model_gives_on_another_device_what_it_gives_on_the_cpu(name, kind):
-    assert_runs_elsewhere(short(name), kind)
+def test_a_model_gives_on_another_device_what_it_gives_on_the_cpu(name):
+    assert_runs_elsewhere(short(name), ("cuda", "mps"))
 
 
-@pytest.mark.parametrize(
-    "optimizer", [name for name in preset_names("optimizer") if name != "none"]
-)
-@pytest.mark.parametrize("name", ["rms_mlp", "shallow_mlp"])
-def test_an_optimizer_gives_on_another_device_what_it_gives_on_the_cpu(name, optimizer):
-    assert_runs_elsewhere(short(name, optimizer, hidden=[3]))
+@pytest.mark.parametrize("optimizer", choices("optimizer"))
+def test_an_optimizer_does_too(optimizer):
+    assert_runs_elsewhere(short("shallow_mlp", optimizer, hidden=[3]))
+
+
+def linear(n_chans, n_times, n_outputs):
+    return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(n_chans * n_times, n_outputs))
+
+
+@pytest.mark.parametrize("optimizer", ["adamw", "lm", "scg"])
+def test_a_users_network_does_too(optimizer):
+    assert_runs_elsewhere(short(linear, optimizer))
+
+
+def test_the_augmentations_and_a_weighted_loss_do_too():
+    settings = {"augment__mirror__swap": ["left", "right"], "loss__class_weight": "balanced"}
+    settings |= {f"augment__{name}__probability": 0.9 for name in choices("augment")}
+    assert_runs_elsewhere(short("eegnet_fast", augment=choices("augment"), **settings))
+
+
+@pytest.mark.parametrize("adapt", choices("adapt"))
+def test_an_adaptation_does_too(adapt):
+    assert_runs_elsewhere(short("eegnet_fast", adapt=adapt))
+
+
+def test_an_accelerated_network_does_too():
+    assert_runs_elsewhere(short("eegnet", accelerate=True))
+
+
+def test_more_steps_in_an_epoch_do_not_wait_for_the_device_more_often():
+    reads = []
+    for batch_size in (24, 4):
+        with other_device() as device:
+            short("eegnet_fast", optimizer__batch_size=batch_size).fit(TRAIN)
+        reads.append(device.counts["reads"])
+    assert reads[0] == reads[1] > 0
 
 
 OLD_DRIVER = (

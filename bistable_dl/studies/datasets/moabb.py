@@ -76,7 +76,17 @@ class _Run(Source):
 
 @dataclass(frozen=True, kw_only=True)
 class MOABB(Study):
-    """Classes and trial length default to the data set's; time 0 is the start of its interval."""
+    """A data set of MOABB: ``data=moabb``.
+
+    Classes and trial length default to the data set's; time 0 is the start of its interval.
+
+    Parameters
+    ----------
+    name
+        A class of ``moabb.datasets``, such as ``BNCI2014_001``.
+    options
+        That class's arguments.
+    """
 
     name: str = "FakeDataset"
     options: Mapping[str, Any] | None = None
