@@ -25,6 +25,18 @@ class WrongDeviceError(AssertionError):
     pass
 
 
+class _Generator(torch.Generator):
+    def __new__(cls, device="cpu"):
+        generator = super().__new__(cls)
+        generator.is_away = torch.device(device).type != "cpu"
+        return generator
+
+
+def _draws_on_the_cpu(kwargs):
+    generator = kwargs.get("generator")
+    return generator is not None and not getattr(generator, "is_away", False)
+
+
 def _storage(x):
     while torch._C._functorch.is_functorch_wrapped_tensor(x):
         x = torch._C._functorch.get_unwrapped(x)
@@ -77,7 +89,7 @@ class OtherDevice(TorchFunctionMode):
             return function(*args, **kwargs)
         if name in ("numpy", "__array__"):
             raise WrongDeviceError(f"a tensor on {self.device} was handed to NumPy")
-        if any(x.ndim and not _away(x) for x in tensors) or kwargs.get("generator") is not None:
+        if any(x.ndim and not _away(x) for x in tensors) or _draws_on_the_cpu(kwargs):
             raise WrongDeviceError(f"{name} got arguments on both cpu and {self.device}")
         self.counts["reads" if name in _READS else "calls"] += 1
         return self._placed(function(*args, **kwargs))
@@ -95,7 +107,7 @@ class OtherDevice(TorchFunctionMode):
 
     def _make(self, function, args, kwargs):
         away = torch.device(kwargs["device"]).type == self.device.type
-        if away and kwargs.get("generator") is not None:
+        if away and _draws_on_the_cpu(kwargs):
             raise WrongDeviceError(f"a generator of the cpu cannot draw on {self.device}")
         result = function(*args, **kwargs | ({"device": "cpu"} if away else {}))
         if isinstance(result, torch.Tensor) and away != _away(result):
@@ -157,6 +169,7 @@ def other_device(kind="cuda"):
     with ExitStack() as stack:
         for holder, names in _backend(kind).items():
             stack.enter_context(mock.patch.multiple(holder, **names))
+        stack.enter_context(mock.patch.object(torch, "Generator", _Generator))
         gpus.cuda_problem.cache_clear()
         stack.callback(gpus.cuda_problem.cache_clear)
         yield stack.enter_context(OtherDevice(kind))
