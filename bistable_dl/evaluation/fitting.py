@@ -145,7 +145,7 @@ def run_fold(
         n_validation=held,
         fit_seconds=round(seconds, 4),
         validation_score=validation_score,
-        details=plain(fitted.details),
+        details=plain(fitted.details | fitted.trial_details(test)),
         history=plain(fitted.history),
     )
 

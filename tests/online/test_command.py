@@ -8,6 +8,7 @@ from bistable_dl.online.tone import Tone
 from bistable_dl.studies import Recordings
 from bistable_dl.training import load_decoder, make_decoder, save_decoder
 from tests.analysis.tones import session
+from tests.training.adaptation import networks
 
 NAMES = ["O1", "O2", "P3", "P4", "Pz"]
 
@@ -74,11 +75,11 @@ def test_the_real_eeglab_recording_replays(monitor, real_data):
     np.testing.assert_allclose(log.query("kind == 'stimulus'")["g"], offline["g"], atol=1e-12)
 
 
-def saved(recording, path, **settings):
+def saved(recording, path, decoder=None, **settings):
     classes = {"left": "left", "right": "right"}
     study = Recordings(path=str(recording), classes=classes, band=(1, 30), resample=100, **settings)
     trials = study.load()
-    save_decoder(path, make_decoder("lda").fit(trials), study, trials, {})
+    save_decoder(path, (decoder or make_decoder("lda")).fit(trials), study, trials, {})
     return path
 
 
@@ -108,6 +109,24 @@ def test_live_alignment_ends_at_the_offline_one(monitor, recording, tmp_path):
     last = load_decoder(path).predict(recording)["p_left"].iloc[-1]
     assert log["p_left"].dropna().iloc[-1] == pytest.approx(last, rel=0.01)
     assert "trials so far" in printed
+
+
+def test_causal_alignment_is_the_same_live_and_offline(monitor, recording, tmp_path):
+    path = saved(recording, tmp_path / "d.bdl", phase="causal", align="causal")
+    log, printed, _ = monitor("--replay", recording, "--decoder", path)
+    live, offline = log["p_left"].dropna(), load_decoder(path).predict(recording)["p_left"]
+    np.testing.assert_allclose(live, offline, atol=0.01)
+    assert "trials so far" not in printed
+
+
+def test_a_users_network_runs_only_when_it_is_named(cli, monitor, recording, tmp_path):
+    code = f"{networks.__file__}:Small"
+    path = saved(recording, tmp_path / "d.bdl", make_decoder(code, optimizer__epochs=1))
+    status, printed = cli("monitor", "--replay", recording, "--decoder", path, f"out={tmp_path}")
+    assert status == 2
+    assert "--model" in printed
+    log, _, _ = monitor("--replay", recording, "--decoder", path, "--model", code)
+    assert log["p_left"].count() == len(load_decoder(path, model=code).predict(recording))
 
 
 @pytest.mark.parametrize(
