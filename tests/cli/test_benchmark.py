@@ -18,7 +18,7 @@ def test_a_preset_reads_its_published_folder(real_data, study, subject, counts):
 
 
 def test_the_benchmark_ends_in_a_table_of_models_by_data_sets(cli, real_data, tmp_path):
-    for study, pattern in {"physionet": "S00[12]/*R04.edf", "visual_erp": "sub-0[12]*"}.items():
+    for study, pattern in {"physionet": "S00[12]/*.edf", "visual_erp": "sub-0[12]*"}.items():
         for file in (real_data / study).glob(pattern):
             link = tmp_path / file.relative_to(real_data)
             link.parent.mkdir(parents=True, exist_ok=True)

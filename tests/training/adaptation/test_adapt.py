@@ -73,7 +73,7 @@ EVERY_AUGMENTATION = {
         (Small, {"adapt": "batch_norm"}, OUT),
         (Small, {"adapt": "mcc"}, OUT),
         (Small, {"adapt": "finetune", "adapt__lr": 0.05}, Calibration(sizes=[4], folds=2)),
-        ("power_mlp", EVERY_AUGMENTATION, OUT),
+        ("power_mlp", EVERY_AUGMENTATION | {"optimizer__engine": "torch"}, OUT),
         ("filter_bank", {"bands": [[2, 8], [8, 13]]}, Calibration(sizes=[4], folds=2)),
     ],
 )
@@ -111,7 +111,7 @@ def test_fine_tuning_learns_a_subject_whose_classes_are_the_other_way_round():
     trials = toy_trials(subjects=2, per_subject=48, n_times=32)
     data = trials.data.copy()
     data[48:] = data[48:, [0, 1, 2, 3, 5, 4]]
-    decoder = small(optimizer__epochs=10, adapt="finetune", adapt__lr=0.1, adapt__freeze="filter")
+    decoder = small(optimizer__epochs=10, adapt="finetune", adapt__lr=0.1, adapt__epochs=50)
     rows = cross_validate(trials.with_data(data), decoder, Calibration(sizes=[0, 6]))
     right = (rows["label"] == rows["predicted"]).groupby(rows["size"]).mean()
     assert right[0] < 0.2

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -99,7 +100,9 @@ def test_a_folder_that_braindecode_saved_loads_with_its_channel_names(tmp_path):
     from braindecode.models import EEGNet
 
     stock = EEGNet(chs_info=FIRST.info["chs"], n_outputs=2, n_times=32, sfreq=64).eval()
-    stock.save_pretrained(tmp_path)
+    # What save_pretrained writes; it needs huggingface_hub, which loading here does not.
+    (tmp_path / "config.json").write_text(json.dumps(stock.get_config()))
+    torch.save(stock.state_dict(), tmp_path / "pytorch_model.bin")
     decoder = make_decoder("braindecode", name="EEGNet", weights=str(tmp_path))
     network, listed = started(decoder, SECOND.pick(SECOND.ch_names[::-1]))
     x = torch.randn(2, 6, 32)
