@@ -9,9 +9,9 @@ import numpy as np
 from bistable_dl.errors import InputError, listing
 from bistable_dl.evaluation.protocols.base import Fold
 from bistable_dl.evaluation.protocols.rows import NO_ROWS, Rows, joined
-from bistable_dl.training.adaptation.marks import subject_marks
 from bistable_dl.training.adaptation.settings import Adaptation
 from bistable_dl.training.decoder import Decoder
+from bistable_dl.training.export.marks import subject_marks
 from bistable_dl.trials import Trials
 
 
