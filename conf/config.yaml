@@ -5,11 +5,11 @@ defaults:
   - model: rms_mlp
   - protocol: leave_subject_out
   - trainer: default
-  - optional loss: default
-  - optional scheduler: none
-  - optional datamodule: none
+  - loss: default
+  - scheduler: none
+  - datamodule: none
   - adapt: none
-  - optional debug: none
+  - debug: none
   - callbacks: []
   - augment: []
   - search: none

@@ -174,6 +174,6 @@ def _summarise(table: pd.DataFrame, classes: tuple[str, ...]) -> None:
         scores = score(labelled, classes)
         say(
             f"Accuracy on {len(labelled)} labelled trials{mark}: {100 * scores['accuracy']:.1f} % "
-            f"(chance threshold {100 * scores['chance_threshold']:.1f} %). It is a fair test only "
-            "on recordings that the decoder was not trained on."
+            f"(balanced {100 * scores['balanced_accuracy']:.1f} %). It is a fair test only on "
+            "recordings that the decoder was not trained on."
         )

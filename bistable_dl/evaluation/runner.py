@@ -208,6 +208,7 @@ class Evaluation:
         return outcome
 
     def _complete(self, workers: Workers, progress: StageProgress | None, live: bool) -> Outcome:
+        workers.preload(self.decoder.libraries())
         trials, folds, notes = self.check(progress)
         wanted = self.wanted(len(folds))
         trials = self.decoder.prepare(trials, self.cache)

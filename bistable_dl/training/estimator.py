@@ -13,7 +13,6 @@ from sklearn.model_selection import GroupShuffleSplit, StratifiedShuffleSplit
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from bistable_dl._code import codes_in, supplying
 from bistable_dl.errors import InputError, check_number
 from bistable_dl.training.decoder import Decoder, FitContext
 from bistable_dl.training.presets import make_decoder
@@ -87,18 +86,10 @@ class DecoderClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        # torch refuses to pickle constrained layers such as EEGNet's, so plain state goes instead.
-        state = dict(super().__getstate__())
-        if fitted := state.get("fitted_"):
-            state["fitted_"] = type(fitted), fitted.state(), fitted.history, fitted.details
-        return state
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "fitted_" in state:
+        if isinstance(state.get("fitted_"), tuple):  # as release 0.1 pickled it
             kind, parts, history, details = state["fitted_"]
-            with supplying(*state.get("_codes", ())):
-                fitted = kind.from_state(*parts)
+            fitted = kind.from_state(*parts)
             fitted.history, fitted.details = history, details
             state = state | {"fitted_": fitted}
         super().__setstate__(state)
@@ -122,13 +113,14 @@ class DecoderClassifier(ClassifierMixin, BaseEstimator):
         train, held_out = self._split(trials) if decoder.needs_validation else (trials, None)
         self.fitted_ = decoder.fit(train, held_out, FitContext(seed=int(self.random_state)))
         self.classes_, self.info_, self.tmin_ = classes, trials.info, trials.tmin
-        self._class_names, self._codes = names, [code for _, code in codes_in(decoder)]
+        self._class_names = names
         return self
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
         check_is_fitted(self)
         signals = self._signals(X, like=self.info_)
-        trials = Trials(signals.data, signals.table, self.info_, self._class_names, self.tmin_)
+        table = signals.table.assign(subject="")  # none of those that it was trained on
+        trials = Trials(signals.data, table, self.info_, self._class_names, self.tmin_)
         return self.fitted_.predict_proba(trials)
 
     def predict(self, X: Any) -> NDArray[Any]:

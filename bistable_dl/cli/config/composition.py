@@ -108,7 +108,7 @@ class Composer(Presets):
         distinct: dict[str, tuple[Config, list[Override]]] = {}
         for job, (config, verdicts) in zip(jobs, made, strict=True):
             distinct.setdefault(
-                repr(config), (config, [o for o in job if not verdicts.get(o.text)])
+                repr(config), (config, [o for o in job if not verdicts.get((o.text, ""))])
             )
         return list(distinct.values())
 

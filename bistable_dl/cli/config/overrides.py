@@ -48,7 +48,7 @@ def alternatives(text: str) -> tuple[Override, ...]:
         if parsed.is_interval_sweep():
             raise InputError(f"{text}: for a continuous range, use search=optuna.")
         if parsed.is_sweep_override():
-            texts = [f"{head}={one}" for one in parsed.sweep_string_iterator()]
+            texts = [f"{head}={one}".replace("\\:", ":") for one in parsed.sweep_string_iterator()]
             return tuple(Override(key, _parse(one).value(), one, prefix) for one in texts)
         return (Override(key, parsed.value(), text, prefix),)
     except HydraException as error:

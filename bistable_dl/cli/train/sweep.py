@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -29,26 +30,35 @@ Checked = list[tuple[Job, Evaluation]]
 
 def run_sweep(composer: Composer, sweep: Sweep, jobs: list[Job]) -> int:
     """Run the jobs here or through a launcher, and return the exit status."""
-    debugging = any(_is_debug(job) for job in jobs)
+    debugging = any(map(_is_debug, jobs))
+    if debugging and not all(map(_is_debug, jobs)):
+        raise InputError("debug=none cannot be swept with the others; run a command for each.")
     launching = uses_launcher(composer.hydra_settings(sweep.jobs[0])) and not debugging
     checked = _check(jobs, launching)
-    if jobs[0].config["dry_run"]:
-        _list_fits(checked)
-        return _report_failures(jobs)
-    if debugging:
-        if not all(map(_is_debug, jobs)):
-            raise InputError("debug=none cannot be swept with the others; run a command for each.")
-        for job, evaluation in checked:
-            debug(job, evaluation)
-        say("debug= stores no result.")
-        return _report_failures(jobs, recorded=False)
-    if launching:
-        missing = [job for job, evaluation in checked if not _is_finished(job, evaluation)]
-        if missing:
-            launch(composer, sweep.jobs[0], missing)
-        # What is left is quick: the pages and W&B runs of results that were there already.
-        checked = [pair for pair in checked if not any(pair[0] is job for job in missing)]
-    _run_here(checked, len(jobs) > 1)
+    here = not (launching or debugging or jobs[0].config["dry_run"])
+    with Workers(max((job.config["workers"] for job, _ in checked), default=1)) as workers:
+        if here and workers.count > 1:  # the workers import while the checks run
+            unfinished = [pair[1] for pair in checked if not _is_finished(*pair)]
+            workers.preload({name: None for x in unfinished for name in x.decoder.libraries()})
+        checked = _announce(jobs, checked if debugging else _try_code(checked, launching))
+        if jobs[0].config["dry_run"]:
+            _list_fits(checked)
+            return _report_failures(jobs)
+        if debugging:
+            for job, evaluation in checked:
+                debug(job, evaluation)
+            say("debug= stores no result.")
+            return _report_failures(jobs, recorded=False)
+        if launching:
+            missing = [job for job, evaluation in checked if not _is_finished(job, evaluation)]
+            if missing:
+                launch(composer, sweep.jobs[0], missing)
+            # What is left is quick: the pages and W&B runs of results that were there already.
+            checked = [pair for pair in checked if not any(pair[0] is job for job in missing)]
+        for number, (job, evaluation) in enumerate(checked, 1):
+            run_job(job, evaluation, workers)
+            if len(jobs) > 1:
+                summary.print_job_line(job, f"[{number}/{len(checked)}] ")
     conclude_trial(jobs)
     for job in jobs:
         _record_failure(job)
@@ -62,10 +72,9 @@ def _is_debug(job: Job) -> bool:
 
 
 def _check(jobs: list[Job], launching: bool) -> Checked:
-    """Set aside the jobs that cannot run, and say so before any heavy work."""
+    """Set aside the jobs whose settings cannot work."""
     checked: Checked = []
     exports: dict[Path, Path] = {}
-    tried: set[str] = set()
     for job in jobs:
         try:
             evaluation, path = job.evaluation(), export_path(job.config)
@@ -75,15 +84,8 @@ def _check(jobs: list[Job], launching: bool) -> Checked:
             job.folder = evaluation.store.path
             if not (job.config["dry_run"] or _is_debug(job)):
                 evaluation.review()
-            # The seeds and folds of one configuration share their code.
-            alike = job.config | {"seed": 0, "protocol": job.config["protocol"] | {"fold": None}}
-            untried = evaluation.names_code and repr(alike) not in tried
-            if untried and not _is_finished(job, evaluation):
-                try_own_code(evaluation, launching)
-                tried.add(repr(alike))
         except InputError as error:
             job.failures.append(Failure.of(error))
-            job.folder = job.folder if summary.stored_run(job) else None
             continue
         if path and exports.setdefault(path, job.folder) != job.folder:
             raise InputError(
@@ -91,7 +93,32 @@ def _check(jobs: list[Job], launching: bool) -> Checked:
                 "such as 'export=decoders/${model.id}-${seed}.bdl'."
             )
         checked.append((job, evaluation))
-    if not checked:
+    return checked
+
+
+def _try_code(checked: Checked, launching: bool) -> Checked:
+    """Set aside the jobs whose own code fails on one batch."""
+    verdicts: dict[str, list[Failure]] = {}
+    for job, evaluation in checked:
+        if not (job.folder and evaluation.names_code) or _is_finished(job, evaluation):
+            continue
+        # The seeds and folds of one configuration share their verdict.
+        alike = repr(job.config | {"seed": 0, "protocol": job.config["protocol"] | {"fold": None}})
+        if alike not in verdicts:
+            verdicts[alike] = []
+            try:
+                try_own_code(evaluation, launching)
+            except Exception as error:
+                if os.environ.get("BISTABLE_DEBUG"):
+                    raise
+                verdicts[alike].append(Failure.of(error))
+        job.failures += verdicts[alike]
+    return [pair for pair in checked if not pair[0].failures]
+
+
+def _announce(jobs: list[Job], checked: Checked) -> Checked:
+    """Say which jobs will not run, before any heavy work."""
+    if not checked and all(job.failures[0].is_mistake for job in jobs):
         raise InputError("\n".join(dict.fromkeys(job.failures[0].error for job in jobs)))
     for line in summary.failure_lines(jobs):
         say(f"Will not run {line}", "yellow")
@@ -132,14 +159,6 @@ def _list_fits(checked: Checked) -> None:
         if stale:
             say(f"    its results came from misread trials ({'; '.join(stale)})")
     say(f"Dry run: {done} fits done, {to_do} to do.", "bold")
-
-
-def _run_here(checked: Checked, several: bool) -> None:
-    with Workers(max((job.config["workers"] for job, _ in checked), default=1)) as workers:
-        for number, (job, evaluation) in enumerate(checked, 1):
-            run_job(job, evaluation, workers)
-            if several:
-                summary.print_job_line(job, f"[{number}/{len(checked)}] ")
 
 
 def _record_failure(job: Job) -> None:

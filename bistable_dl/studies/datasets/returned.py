@@ -49,7 +49,7 @@ class Returned(Source):
 
     def _columns(self) -> pd.DataFrame:
         table = self.held.table.iloc[self.rows].reset_index(drop=True)
-        unused = ["condition"] * (table["condition"] == "").all()
+        unused = ["condition"] if (table["condition"] == "").all() else []
         table = table.drop(columns=[*_LEVELS, "trial", "recording", "label", *unused])
         return table.rename(columns={"group": GROUP})
 

@@ -65,6 +65,9 @@ class EstimatorDecoder(Decoder):
         object.__setattr__(self, "options", self.options or {})
         check_choice("model.scaling", self.scaling, ("global", "none"))
 
+    def libraries(self) -> tuple[str, ...]:
+        return ("sklearn.pipeline",)
+
     def warm_up(self) -> None:
         self.code.load()
 

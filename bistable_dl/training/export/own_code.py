@@ -21,8 +21,8 @@ from bistable_dl.trials import Trials
 
 # What these decide either does not concern a new recording, or is written out in the recipe.
 _IN_THE_RECIPE = {
-    *("sources", "check", "simulated", "kind", "selection_keys", "default_conditions"),
-    *("class_events", "class_names", "trial_window"),
+    *("sources", "check", "simulated", "generated", "kind", "selection_keys", "default_conditions"),
+    *("class_events", "class_names", "trial_window", "_abc_impl"),
 }
 
 

@@ -198,6 +198,7 @@ class SavedDecoder:
             ch_names=self.ch_names,
             ch_types=self.info.get_channel_types(),
             tmin=self.tmin,
+            subject="",  # none of those that it was trained on
         )
 
     def _matched(self, trials: Trials) -> Trials:

@@ -42,7 +42,7 @@ def configure(presets: Presets, settings: Sequence[Setting]) -> tuple[Config, Ve
     if "optimizer" in parts and "optimizer" not in chosen and "_target_" not in config["optimizer"]:
         names["optimizer"] = "adamw"
         config = presets.compose(names) | {"model": config["model"]}
-    verdicts: Verdicts = dict.fromkeys(map(str, chosen.values()))
+    verdicts: Verdicts = {(each.text, ""): None for each in chosen.values()}
     for group in SECTIONS:
         if group in LISTS:
             config[group] = _list(presets, group, config, names, chosen.get(group))
@@ -50,11 +50,11 @@ def configure(presets: Presets, settings: Sequence[Setting]) -> tuple[Config, Ve
             config[group] = _section(presets, group, config, chosen.get(group), keys)
         if group in PARTS and group not in (*parts, *_FOR_ANY_MODEL):
             if group in chosen and items(config[group]):
-                verdicts[chosen[group].text] = not_taken(config, group, chosen[group].text)
+                verdicts[chosen[group].text, ""] = not_taken(config, group, chosen[group].text)
             config[group] = {} if group in LISTS else {"id": "none"}
     for each in keys:
         if each.prefix == "+" and each.key.startswith("trainer.") and "trainer" not in parts:
-            verdicts[each.text] = not_taken(config, "trainer", each.text)
+            verdicts[each.text, ""] = not_taken(config, "trainer", each.text)
         else:
             verdicts |= apply(config, each)
     for where, section in sections_in(config):
@@ -67,15 +67,17 @@ def configure(presets: Presets, settings: Sequence[Setting]) -> tuple[Config, Ve
 
 def refuse_unused(verdicts: Sequence[Verdicts]) -> None:
     """Refuse a setting that none of the configurations has a place for."""
-    used = {text for each in verdicts for text, error in each.items() if error is None}
-    # A mapping of options is judged whole by some models, and key by key by others.
-    used |= {text.rpartition(" [")[0] for text in used}
-    for text in dict.fromkeys(text for each in verdicts for text in each):
-        whole = any(each.get(text.rpartition(" [")[0], True) is None for each in verdicts)
-        if text not in used and not whole:
-            errors = [str(each[text]) for each in verdicts if text in each]
-            errors.sort(key=lambda error: "Did you mean" not in error)
-            raise InputError(errors[0])
+    errors: dict[tuple[str, str], list[str]] = {}
+    used = {asked for each in verdicts for asked, error in each.items() if error is None}
+    for each in verdicts:
+        for (text, name), error in each.items():
+            # A mapping of options is judged whole by a preset, and name by name by own code.
+            by_name = not name and any(text == other for other, _ in used)
+            if not ({(text, name), (text, "")} & used or by_name):
+                errors.setdefault((text, name), []).append(str(error))
+    if errors:
+        first = [x for (text, _), xs in errors.items() if text == next(iter(errors))[0] for x in xs]
+        raise InputError(min(first, key=lambda error: "Did you mean" not in error))
 
 
 def is_preset(value: Any) -> bool:

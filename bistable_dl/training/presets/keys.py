@@ -24,8 +24,9 @@ from bistable_dl.training.presets.sections import (
 # Where the settings are that people know from other Lightning projects.
 _LIGHTNING_KEYS = {"trainer.max_epochs": "optimizer.epochs", "trainer.strategy": "trainer.devices"}
 
-Verdicts = dict[str, InputError | None]
-"""For each thing that was asked for, why this configuration lacks it, or ``None``."""
+Verdicts = dict[tuple[str, str], InputError | None]
+"""Why a configuration has no place for a setting, or ``None``. By the setting's text, and for a
+mapping of options by each option's name."""
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def apply(config: Config, setting: Setting) -> Verdicts:
         if group not in config:
             raise unknown_key(group, config)
         _set(config, [group, *path], setting.value, setting)
-        return {setting.text: None}
+        return {(setting.text, ""): None}
     places = {group: config[group]}
     if group in LISTS and path[0] in config[group]:
         group, places = f"{group}.{path[0]}", {f"{group}.{path[0]}": config[group][path.pop(0)]}
@@ -126,10 +127,10 @@ def apply(config: Config, setting: Setting) -> Verdicts:
         for section, route in routes:
             if route:
                 _set(section, route, value, setting)
-        text = setting.text if keys == path else f"{setting.text} {keys}"
+        asked = setting.text, "" if keys == path else keys[-1]
         found = any(route for _, route in routes)
-        verdicts[text] = None if found else _lacking(config, group, keys, setting, places)
-    return verdicts or {setting.text: None}
+        verdicts[asked] = None if found else _lacking(config, group, keys, setting, places)
+    return verdicts or {(setting.text, ""): None}
 
 
 def _is_own(section: Section) -> bool:
