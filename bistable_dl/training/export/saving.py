@@ -12,10 +12,10 @@ from bistable_dl._cache.hashing import plain
 from bistable_dl._code import Code, CodeError, CodeNotGivenError, is_code, supplying
 from bistable_dl.errors import InputError, listing
 from bistable_dl.studies import Study
-from bistable_dl.training.adaptation.marks import seen_marks
 from bistable_dl.training.decoder import FittedDecoder
 from bistable_dl.training.export import own_code
 from bistable_dl.training.export.container import Arrays, damaged, read_file, write_file
+from bistable_dl.training.export.marks import seen_marks
 from bistable_dl.training.export.saved_decoder import SavedDecoder
 from bistable_dl.trials import Trials
 
