@@ -93,11 +93,6 @@ def effective_count(counts: ArrayLike) -> int:
     return round(len(sizes) ** 2 / (1 / sizes).sum()) if len(sizes) else 0
 
 
-def guessing_threshold(n: int, rate: float, alpha: float = ALPHA) -> float:
-    """Return the accuracy on ``n`` trials that guesses, each right at ``rate``, rarely exceed."""
-    return float(stats.binom.ppf(1 - alpha, n, rate) / n) if n else np.nan
-
-
 @dataclass(frozen=True)
 class Estimate:
     """A mean, its standard error, and the degrees of freedom of that."""

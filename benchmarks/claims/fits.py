@@ -32,8 +32,8 @@ class Fitted:
 
 
 def _answers(trials: Trials, signals: list[np.ndarray], fold: Fold) -> list[np.ndarray]:
-    train, test = trials.select(fold.train), trials.select(fold.test)
-    fits = (DECODER.fit(train.with_data(x[fold.train])) for x in signals)
+    train, test = trials.select(fold.labelled), trials.select(fold.test)
+    fits = (DECODER.fit(train.with_data(x[fold.labelled])) for x in signals)
     return [
         fit.predict_proba(test.with_data(x[fold.test])).argmax(axis=1)
         for fit, x in zip(fits, signals, strict=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from bistable_dl.evaluation import (
     Transfer,
     WithinSubject,
 )
+from bistable_dl.evaluation.protocols.calibration import Calibration
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +89,8 @@ class EarlyToLate(Protocol):
 
     def splits(self, table: pd.DataFrame, rng: np.random.Generator) -> Iterator[Split | str]:
         for subject, rows in table.groupby("subject").indices.items():
-            yield Split(f"subject {subject}", *np.array_split(rows, 2))
+            early, late = np.array_split(rows, 2)
+            yield Split(f"subject {subject}", early, late)
 
 
 @dataclass(frozen=True)
@@ -108,8 +111,8 @@ class Case:
 
 
 BY_RUN = WithinSubject(by="run")
-PERCEPTS = {"dwell": 8, "drift": 1.0}
-UNEVEN = {"bias": 0.8, "offset": 1.0, "drift": 0.5}
+PERCEPTS: dict[str, Any] = {"dwell": 8, "drift": 1.0}
+UNEVEN: dict[str, Any] = {"bias": 0.8, "offset": 1.0, "drift": 0.5}
 LONG = Study(subjects=4, trials=80, channels=12, dwell=10, drift=2.0)
 CASES = {
     "subjects": Case(Study(subjects=6), LeaveSubjectOut(), 0.5, paired=True),
@@ -125,6 +128,7 @@ CASES = {
     "one_subject_runs": Case(Study(subjects=1, runs=6, **PERCEPTS), BY_RUN, 0.8),
     "blocks": Case(Study(subjects=4, runs=2, **UNEVEN), WithinSubject(by="blocks", folds=3), 0.6),
     "blocks_percepts": Case(LONG, WithinSubject(by="blocks", folds=4)),
+    "blocks_percepts_short_gap": Case(LONG, WithinSubject(by="blocks", folds=4, gap=4)),
     "blocks_percepts_gap": Case(LONG, WithinSubject(by="blocks", folds=4, gap=10), 0.9),
     "random_percepts": Case(
         Study(subjects=4, trials=60, **PERCEPTS), WithinSubject(by="random", train_per_class=10)
@@ -141,6 +145,7 @@ CASES = {
     "conditions": Case(Study(trials=40, **UNEVEN), CrossCondition(), 0.6),
     "learning_curve": Case(Study(**PERCEPTS), LearningCurve(folds=4, sizes=[3]), 0.8),
     "transfer": Case(Study(lean=1.0, **UNEVEN), Transfer(), 1.2, paired=True),
+    "calibration": Case(Study(subjects=6, trials=80, **PERCEPTS), Calibration(sizes=[8]), 0.7),
     "early_to_late": Case(Study(subjects=6, trials=80, **PERCEPTS), EarlyToLate(), 1.0),
     "early_to_late_one_subject": Case(
         Study(subjects=1, trials=240, **PERCEPTS), EarlyToLate(), 1.2

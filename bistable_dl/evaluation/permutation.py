@@ -17,14 +17,13 @@ from bistable_dl._cache.hashing import derive_seed
 from bistable_dl.evaluation.fitting import cross_validate
 from bistable_dl.evaluation.protocols.base import Protocol
 from bistable_dl.evaluation.workers import Workers
-from bistable_dl.results.claims.design import parts
 from bistable_dl.results.claims.runs import (
     PERMUTATIONS,
     headline_rows,
     mean_recall,
     read_permutations,
 )
-from bistable_dl.results.claims.timeline import Codes, Timeline
+from bistable_dl.results.claims.timeline import Codes, Timeline, positions
 from bistable_dl.results.run import Run
 from bistable_dl.results.store import Store
 from bistable_dl.training.decoder import Decoder
@@ -37,7 +36,7 @@ def _exchanged(
     """Move the labels of whole pieces, each of one class, among those that lie ``within`` alike."""
     _, first, piece = np.unique(pieces, return_index=True, return_inverse=True)
     donor = np.arange(len(first))
-    for own in parts(within[first]):
+    for own in positions(within[first]):
         donor[own] = move(own)
     return labels[first[donor[piece]]]
 
@@ -60,12 +59,10 @@ def permuted_labels(table: pd.DataFrame, number: int) -> tuple[NDArray[np.object
     }
     names = list(levels)
     depth = next(
-        depth
-        for depth, name in enumerate(names)
-        if pd.Series(timeline.label).groupby(levels[name]).nunique().max() > 1
+        depth for depth, name in enumerate(names) if (timeline.classes_in(levels[name]) > 1).any()
     )
     pieces, within = levels[names[depth - 1]], levels[names[depth]]
-    if names[depth] == "recordings" and (timeline.memory or timeline.neighbour_correlation > 0):
+    if names[depth] == "recordings" and (timeline.neighbour_correlation > 0 or timeline.memory):
         shifted = _exchanged(labels, pieces, within, lambda x: np.roll(x, rng.integers(len(x))))
         return shifted, "labels shifted in time within recordings"
     whose = f"whole {names[depth - 1]}' " * (depth > 2)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from bistable_dl.results.claims.timeline import positions
 from bistable_dl.trials import natural_key
 
 Rows = NDArray[np.intp]
@@ -22,9 +23,10 @@ def without(rows: Rows, *others: Rows) -> Rows:
 
 def by_value(table: pd.DataFrame, rows: Rows, column: str) -> dict[str, Rows]:
     """Sort rows by a column's value as text, in natural order."""
-    values = table[column].iloc[rows].astype(object).map(str)
-    positions = values.groupby(values.to_numpy()).indices
-    return {str(key): rows[positions[key]] for key in sorted(positions, key=natural_key)}
+    values = table[column].iloc[rows].to_numpy(dtype=object)
+    numbers, keys = pd.factorize(np.array(list(map(str, values)), dtype=object))
+    found = {key: rows[own] for key, own in zip(keys, positions(numbers), strict=True)}
+    return {key: found[key] for key in sorted(found, key=natural_key)}
 
 
 def groups_in_time(table: pd.DataFrame, rows: Rows) -> list[Rows]:

@@ -63,7 +63,13 @@ def _too_few(name: str, count: int, key: str) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class LeaveSubjectOut(Protocol):
-    """Test on each subject, or on each of ``folds`` groups of subjects; train on the others."""
+    """Test on each subject, or on each of ``folds`` groups of subjects; train on the others.
+
+    Parameters
+    ----------
+    folds
+        The number of groups, dealt in turn. By default each subject is a fold.
+    """
 
     folds: int | None = None
 
@@ -79,10 +85,20 @@ class LeaveSubjectOut(Protocol):
 class WithinSubject(Protocol):
     """Train and test on one subject at a time.
 
-    ``by="run"`` leaves out each recording and ``"blocks"`` each of ``folds`` stretches of time;
-    ``"auto"`` goes by run for a subject with three or more. ``"random"`` trains on
-    ``train_per_class`` random trials a class and tests on the rest, as Hramov et al. did.
-    With ``within``, each value of that column is taken by itself.
+    Parameters
+    ----------
+    by
+        ``"run"`` leaves out each recording, and ``"blocks"`` each stretch of time. ``"auto"`` goes
+        by run for a subject with three or more. ``"random"`` trains on random trials and tests on
+        the rest, as Hramov et al. did.
+    folds
+        The number of blocks.
+    train_per_class
+        The number of random trials of each class to train on.
+    repeats
+        The number of random draws for each subject.
+    within
+        A column of the trial table, each value of which is taken by itself.
     """
 
     by: str = "auto"
@@ -126,8 +142,12 @@ class WithinSubject(Protocol):
 class Transfer(Protocol):
     """Fit once on each subject (tag ``source``), and test on every subject.
 
-    The source is tested on trials that it did not train on: the last ``held_out`` share of each
-    class, or all but ``train_per_class`` random trials a class when that is set.
+    Parameters
+    ----------
+    held_out
+        The source is tested on this last share of each class, and trains on the rest.
+    train_per_class
+        If set, the source trains on this many random trials a class, and is tested on the rest.
     """
 
     held_out: float = 0.3
@@ -157,7 +177,12 @@ class Transfer(Protocol):
 class PooledKFold(Protocol):
     """Pool all subjects into stratified folds. Every subject is on both sides of each split.
 
-    With ``within``, each value of that column is cross-validated by itself.
+    Parameters
+    ----------
+    folds
+        The number of folds.
+    within
+        A column of the trial table, each value of which is cross-validated by itself.
     """
 
     folds: int = 10
@@ -185,8 +210,16 @@ class PooledKFold(Protocol):
 class CrossCondition(Protocol):
     """Train on each value of ``column`` (tag ``train_condition``), and test on the others.
 
-    ``train`` limits the conditions trained on. With ``held_out`` above 0, that share of the
-    training condition is tested too, which fills the table's diagonal.
+    Parameters
+    ----------
+    column
+        The column of the trial table that holds the conditions.
+    train
+        The conditions to train on, each in turn. By default all.
+    per_subject
+        Fit a decoder for each subject, in place of one for all.
+    held_out
+        This last share of the training condition is tested too, which fills the table's diagonal.
     """
 
     column: str = "condition"
@@ -227,7 +260,13 @@ class CrossCondition(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class CrossSession(Protocol):
-    """Test on each session; train on the subject's other sessions, or on everyone's."""
+    """Test on each session; train on the subject's other sessions, or on everyone's.
+
+    Parameters
+    ----------
+    per_subject
+        Fit decoders for each subject. If false, they train on all subjects' other sessions.
+    """
 
     per_subject: bool = True
 
@@ -250,9 +289,15 @@ class CrossSession(Protocol):
 class LearningCurve(Protocol):
     """Test on the same trials after training on nested sets of growing size (tag ``train_size``).
 
-    ``sizes`` counts other ``subjects``, ``trials`` a class drawn from other subjects, or
-    ``own_trials`` a class from the test subject's other blocks. By default sizes double up to
-    the most that every fold has.
+    Parameters
+    ----------
+    unit
+        What sizes count: other ``subjects``, ``trials`` a class drawn from other subjects, or
+        ``own_trials`` a class from the test subject's other blocks.
+    sizes
+        By default they double, up to the most that every fold has.
+    folds
+        The number of groups of test subjects, or of blocks for ``own_trials``.
     """
 
     unit: str = "subjects"

@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl._viz.text import counted
-from bistable_dl.results.claims.timeline import Codes, Timeline, codes
+from bistable_dl.results.claims.timeline import Codes, Timeline, codes, positions
 from bistable_dl.stats import Dependence, UnitScores
 
 TrainedOn = Mapping[int, Codes]
@@ -25,7 +25,6 @@ TrainedOn = Mapping[int, Codes]
 _FEWEST_SUBJECTS = 3
 _STRETCHES, _SHORTEST_STRETCH = 8, 6
 _LEAST_KEPT = 0.5
-_GAP_SHARE = 0.75  # of the labels' memory, which is a noisy estimate
 
 
 class NotTestableError(Exception):
@@ -65,7 +64,7 @@ class Tested:
         fit, sources = codes(seed, folds), []
         place, distance = timeline.subject[row], np.empty(len(row))
         familiar, only_later = np.zeros(len(row), dtype=bool), True
-        for own in parts(fit):
+        for own in positions(fit):
             train = np.asarray(seeds[seed[own[0]]][1][folds[own[0]]], dtype=np.intp)
             sources.append(frozenset(subjects[train]))
             distance[own] = timeline.distance(row[own], train)
@@ -93,12 +92,6 @@ class Tested:
         return int(self.timeline.label.max()) + 1
 
 
-def parts(numbers: Codes) -> list[Codes]:
-    """Return the positions that hold each number, smallest number first."""
-    order = np.argsort(numbers, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else []
-
-
 @dataclass(frozen=True, eq=False)
 class Design:
     """How to test some predictions: score each of ``cells``, and compare the ``unit``s.
@@ -123,7 +116,8 @@ class Design:
 
     def scores(self, score: Callable[[Codes], float]) -> UnitScores:
         """Score each cell, and average within units. A cell counts by its precision."""
-        y, totals = self.tested.answers[0], {}
+        y = self.tested.answers[0]
+        totals: dict[tuple[str, frozenset[str], int], NDArray[np.float64]] = {}
         for cell in self.cells:
             if np.isfinite(value := score(cell)):
                 counts = np.bincount(y[cell])
@@ -151,7 +145,7 @@ class Design:
     def whole(self) -> Design:
         """Return the same units with all their predictions scored together, as tables show them."""
         crossed = self.dependence is Dependence.CROSSED
-        cells = parts(codes(self.unit, self.tested.fit if crossed else 0 * self.tested.fit))
+        cells = positions(codes(self.unit, self.tested.fit if crossed else 0 * self.tested.fit))
         return replace(self, cells=cells, by_class=False, left_out=0.0)
 
 
@@ -159,13 +153,11 @@ def _far_from_training(tested: Tested) -> Codes:
     """Drifting signals tell a decoder the time, and persistent labels turn that into a class."""
     if np.isinf(tested.distance).all():
         return np.arange(len(tested.row))
-    memory, rows = tested.timeline.memory, np.arange(len(tested.row))
-    if tested.distance.min() > _GAP_SHARE * memory:
-        return rows
+    memory = tested.timeline.memory
+    far = tested.distance > memory
     # Where testing follows training, its first trials can serve as the gap.
-    kept = rows[tested.distance > memory]
-    if tested.only_later and len(kept) >= _LEAST_KEPT * len(rows):
-        return kept
+    if far.mean() >= (_LEAST_KEPT if tested.only_later else 1):
+        return np.flatnonzero(far)
     raise NotTestableError(
         f"labels persist for about {counted(memory, 'trial')} and test trials lie that close to "
         "training trials, so a slow drift alone could give this score. Test on whole runs "
@@ -177,11 +169,24 @@ def _far_from_training(tested: Tested) -> Codes:
 def _stretches(tested: Tested) -> Codes:
     """Cut each subject's tested trials into stretches of time, longer than the labels' memory."""
     timeline, stretch = tested.timeline, np.zeros(len(tested.row), dtype=np.intp)
-    for own in parts(timeline.subject[tested.row]):
+    for own in positions(timeline.subject[tested.row]):
         steps, place = np.unique(timeline.step[tested.row[own]], return_inverse=True)
         count = min(_STRETCHES, len(steps) // max(_SHORTEST_STRETCH, 2 * timeline.memory))
         stretch[own] = place * count // len(steps)
     return stretch
+
+
+def _parts_of_subjects(tested: Tested) -> tuple[Codes, str]:
+    timeline, folds = tested.timeline, tested.predictions["fold"].to_numpy()
+    for noun, level in {"session": timeline.session, "recording": timeline.recording}.items():
+        # Parts of a recording that holds one class would count its peculiarities many times.
+        if np.mean(timeline.classes_in(level)[level[tested.row]] == 1) > 0.5:
+            return level[tested.row], noun
+    in_time = folds[np.argsort(timeline.step[tested.row], kind="stable")]
+    n_folds = len(set(folds))
+    if n_folds >= 4 * len(set(tested.subject)) and np.count_nonzero(np.diff(in_time)) < n_folds:
+        return folds, "test fold"
+    return _stretches(tested), "time span"
 
 
 def _units(tested: Tested) -> tuple[NDArray[np.object_], str, Dependence]:
@@ -189,27 +194,22 @@ def _units(tested: Tested) -> tuple[NDArray[np.object_], str, Dependence]:
     if len(subjects) >= _FEWEST_SUBJECTS or (len(subjects) > 1 and not tested.familiar.any()):
         return tested.subject, "subject", _dependence(tested)
     # Too few people to compare, so the claim is about these recordings.
-    folds = tested.predictions["fold"].to_numpy()
-    in_time = folds[np.argsort(tested.timeline.step[tested.row], kind="stable")]
-    n_folds = len(set(folds))
-    if n_folds >= 4 * len(subjects) and np.count_nonzero(np.diff(in_time)) < n_folds:
-        part, noun = folds, "test fold"
-    else:
-        part, noun = _stretches(tested), "time span"
+    part, noun = _parts_of_subjects(tested)
     names = [f"{subject}/{number}" for subject, number in zip(tested.subject, part, strict=True)]
     return np.array(names, dtype=object), noun, Dependence.MUTUAL
 
 
 def _dependence(tested: Tested) -> Dependence:
-    targets = [set(tested.subject[own]) for own in parts(tested.fit)]
+    targets = [set(tested.subject[own]) for own in positions(tested.fit)]
     pairs = list(zip(tested.sources, targets, strict=True))
     everyone = set(tested.subject)
-    decoders = pd.DataFrame({"row": tested.row, "by": codes(tested.predictions["fold"])})
     # Few subjects train each decoder, and every decoder is tried on the same trials.
     distinct = set(tested.sources)
-    if len(distinct) > 2 and decoders.drop_duplicates()["row"].duplicated().mean() >= 0.5:
+    tries = codes(tested.row, tested.predictions["fold"]).max() + 1
+    if len(distinct) > 2 and tries >= 2 * len(np.unique(tested.row)):
         uses = pd.Series([subject for sources in distinct for subject in sources]).value_counts()
-        if uses.max() <= len(distinct) / 2 and not any(s & t for s, t in pairs):
+        few = max(map(len, distinct)) <= max(1, len(everyone) / 4)
+        if few and uses.max() <= len(distinct) / 2 and not any(s & t for s, t in pairs):
             return Dependence.CROSSED
     if any(sources & everyone and len(sources | own) > 1 for sources, own in pairs):
         return Dependence.MUTUAL
@@ -218,7 +218,7 @@ def _dependence(tested: Tested) -> Dependence:
 
 def _holding_two_classes(tested: Tested, kept: Codes, *keys: object) -> list[Codes]:
     y = tested.answers[0]
-    cells = (kept[cell] for cell in parts(codes(*keys)[kept]))
+    cells = (kept[cell] for cell in positions(codes(*keys)[kept]))
     return [cell for cell in cells if (y[cell] != y[cell[0]]).any()]
 
 
@@ -227,7 +227,7 @@ def _one_class_places(tested: Tested) -> str | None:
     timeline, n = tested.timeline, len(tested.table)
     levels = {"subject": timeline.subject, "session": timeline.session}
     for depth, (name, level) in enumerate((levels | {"recording": timeline.recording}).items()):
-        classes = pd.Series(timeline.label).groupby(level).nunique().to_numpy()
+        classes = timeline.classes_in(level)
         shared = tested.familiar & (tested.place // n >= depth)
         if (classes[level[tested.row[shared]]] == 1).sum() > len(tested.row) / 10:
             return name
@@ -256,7 +256,7 @@ def choose_design(tested: Tested) -> Design:
             f"{level} would give this score. Use {advice}protocol=leave_subject_out"
         )
     y = tested.answers[0]
-    cells = [kept[cell] for cell in parts(codes(unit, pooled, y)[kept])]
+    cells = [kept[cell] for cell in positions(codes(unit, pooled, y)[kept])]
     holders = pd.Series([unit[cell[0]] for cell in cells]).groupby([y[c[0]] for c in cells])
     if holders.ngroups < tested.n_classes or holders.nunique().min() < 2:
         raise NotTestableError(

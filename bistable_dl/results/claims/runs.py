@@ -14,6 +14,7 @@ import pandas as pd
 from bistable_dl._cache.csvfile import read_csv
 from bistable_dl.results.claims.design import Design, NotTestableError, Tested, choose_design
 from bistable_dl.results.claims.leaks import leaks_of
+from bistable_dl.results.claims.timeline import codes
 from bistable_dl.results.claims.training_rows import trained_on
 from bistable_dl.results.claims.verdict import Verdict, by_design, by_refits, voided
 from bistable_dl.results.run import Run
@@ -36,9 +37,11 @@ def headline_rows(predictions: pd.DataFrame, tags: Sequence[str]) -> tuple[pd.Da
 
 def mean_recall(predictions: pd.DataFrame) -> float:
     """Return balanced accuracy in a form that also exists where subjects hold one class each."""
-    hits = predictions["label"] == predictions["predicted"]
-    recalls = hits.groupby([predictions["label"], predictions["subject"]]).mean()
-    return float(recalls.groupby(level=0).mean().mean())
+    label, predicted = (predictions[name].to_numpy() for name in ("label", "predicted"))
+    cell, y = codes(label, predictions["subject"]), codes(label)
+    recalls = np.bincount(cell, label == predicted) / np.bincount(cell)
+    classes = y[np.unique(cell, return_index=True)[1]]
+    return float(np.mean(np.bincount(classes, recalls) / np.bincount(classes)))
 
 
 def read_permutations(run: Run) -> dict[str, Any] | None:

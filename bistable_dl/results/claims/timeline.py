@@ -13,7 +13,8 @@ _APART = 2**32  # steps between recordings, so that no distance within one can r
 _NEAR_LAGS = 8
 # Normal deviates that independent labels pass once in 100 and about once in 300 times.
 _NEIGHBOURS_AGREE, _NEAR_TRIALS_AGREE = 2.33, 3.2
-_FADED = 0.1
+# A correlation too faint to matter. A larger study would notice a fainter one.
+_FADED, _FADED_FOR_ONE = 0.15, 3.0
 
 
 def codes(*columns: object) -> Codes:
@@ -23,6 +24,12 @@ def codes(*columns: object) -> Codes:
         own, values = pd.factorize(np.asarray(column), use_na_sentinel=False)
         combined = pd.factorize(combined * len(values) + own)[0]
     return combined
+
+
+def positions(numbers: Codes) -> list[Codes]:
+    """Return the positions that hold each number, smallest number first."""
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else []
 
 
 class Timeline:
@@ -53,6 +60,11 @@ class Timeline:
         steps = np.minimum(marks[after] - time[rows], time[rows] - marks[after - 1])
         return np.where(steps < _APART / 2, steps, np.inf)
 
+    def classes_in(self, places: Codes) -> Codes:
+        """Return how many classes each place holds, given each trial's place."""
+        first = np.unique(codes(places, self.label), return_index=True)[1]
+        return np.bincount(places[first])
+
     def precede(self, rows: Codes, others: Codes) -> bool:
         """Return whether, in each recording, all of ``rows`` come before all of ``others``."""
         last = np.full(self.recording.max() + 1, -1)
@@ -72,7 +84,9 @@ class Timeline:
         shares = np.zeros((len(self.step_recording), self.label.max() + 1))
         np.add.at(shares, (self.step, self.label), 1)
         shares /= shares.sum(axis=1, keepdims=True)
-        return shares - pd.DataFrame(shares).groupby(self.step_recording).transform("mean").values
+        recording = self.step_recording
+        means = np.array([np.bincount(recording, own) for own in shares.T]) / np.bincount(recording)
+        return shares - means.T[recording]
 
     @cached_property
     def _luck(self) -> tuple[NDArray[np.float64], ...]:
@@ -113,11 +127,14 @@ class Timeline:
         near, near_z = self._agreement(range(1, _NEAR_LAGS + 1))
         if next_z < _NEIGHBOURS_AGREE and near_z < _NEAR_TRIALS_AGREE:
             return 0
-        faded, lag = min(_FADED, max(next_one, near) / 4), 2
-        # One lag alone is noisy where the agreement is weak and long, so the next ones count too.
-        while (
-            self._agreement(range(lag, lag + 1))[0] > faded
-            or self._agreement(range(lag, 2 * lag))[0] > faded
-        ):
+        n = len(self.step_recording)
+        faded = min(_FADED, _FADED_FOR_ONE / np.sqrt(n))
+        # Far lags are noisy, so the fading is foreseen from neighbours, as in a Markov chain.
+        # One standard error is taken off, because near 1 a small error would add many steps.
+        rate = next_one - np.sqrt(max(1 - next_one**2, 0) / n)
+        foreseen = np.log(faded) / np.log(np.clip(rate, 1e-9, 0.999))
+        # But labels whose odds wander agree weakly and for long.
+        faded, lag = min(faded, max(next_one, near) / 3), 2
+        while self._agreement(range(lag, 2 * lag))[0] > faded:
             lag += 1 + lag // 20
-        return lag - 1
+        return max(round(foreseen), lag - 1)

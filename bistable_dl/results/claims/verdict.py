@@ -89,8 +89,9 @@ class Verdict:
             return f"{capitalised(self.label)}: {self.obstacle.rstrip('.')}."
         p = p_text(self.p_holm)
         corrected = f", corrected for {self.compared} configurations" * (self.compared > 1)
+        score = "balanced accuracy" + ", less what the refits gained," * bool(self.refits)
         sentence = (
-            f"{capitalised(self.label)}: balanced accuracy {percent(self.score)} % (95 % interval "
+            f"{capitalised(self.label)}: {score} {percent(self.score)} % (95 % interval "
             f"{interval(*self.interval)}) against {percent(self.chance)} %, "
             f"p {'< ' + p[1:] if p[0] == '<' else '= ' + p}{corrected} ({self.test})."
         )
@@ -133,7 +134,10 @@ def by_design(design: Design) -> Verdict:
     if design.left_out:
         near = counted(design.tested.timeline.memory, "trial")
         test += f", without the {100 * design.left_out:.0f} % of trials within {near} of training"
-    p = estimate.p_above(chance)
+    if math.isnan(p := estimate.p_above(chance)):
+        return Verdict(
+            chance=chance, obstacle=f"too few {design.noun}s hold the classes for a test"
+        )
     return Verdict(chance=chance, test=test, estimate=estimate, p_value=p, p_holm=p)
 
 

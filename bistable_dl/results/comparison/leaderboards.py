@@ -14,15 +14,7 @@ import pandas as pd
 from bistable_dl._cache.hashing import digest
 from bistable_dl.results.claims.verdict import corrected
 from bistable_dl.results.comparison import naming
-from bistable_dl.results.comparison.entry import INCOMPLETE as INCOMPLETE
-from bistable_dl.results.comparison.entry import LEAK
-from bistable_dl.results.comparison.entry import MARKS as MARKS
-from bistable_dl.results.comparison.entry import SIMULATED as SIMULATED
-from bistable_dl.results.comparison.entry import TEST_SIGNALS as TEST_SIGNALS
-from bistable_dl.results.comparison.entry import Entry as Entry
-from bistable_dl.results.comparison.entry import mark_columns as mark_columns
-from bistable_dl.results.comparison.entry import run_marks as run_marks
-from bistable_dl.results.comparison.entry import seeds_to_score as seeds_to_score
+from bistable_dl.results.comparison.entry import LEAK, SIMULATED, TEST_SIGNALS, Entry, mark_columns
 from bistable_dl.results.comparison.metrics import ACCURACY, Metric
 from bistable_dl.results.run import Run
 from bistable_dl.trials import natural_key

@@ -31,7 +31,7 @@ _SCOPES = {
 }
 # What a key means in a folder that is older than it.
 _UNSET = ("null", "none", "false", "0", "[]", "{}")
-_FORMER = {"model.ensemble": "1", "loss.id": "cross_entropy"}
+_FORMER = {"model.ensemble": "1", "loss.id": "default", "loss.name": "auto"}
 
 Settings = dict[str, Any]
 
@@ -141,7 +141,7 @@ def name(shown: Settings) -> str:
     keys = {
         key: value
         for key, value in shown.items()
-        if key != "model.id" and not (key in unused and value == "none")
+        if key != "model.id" and not (key in unused and value in ("none", "default"))
     }
     return f"{shown.get('model.id', '')} {overrides(keys)}".strip()
 

@@ -140,7 +140,7 @@ def _decoder(entries: list[Entry]) -> str:
         sentence += f", trained by {_OPTIMIZERS.get(optimizer, optimizer)}"
         sentence += _settings(entries, "optimizer")
     for group, words in _ADDITIONS.items():
-        if (chosen := settings.get(f"{group}.id", "none")) != "none":
+        if (chosen := settings.get(f"{group}.id", "none")) not in ("none", "default"):
             names = spoken(chosen) if isinstance(chosen, list) else chosen
             sentence += f", {words} {names}{_settings(entries, group)}"
     if (search := settings.get("search.id", "none")) != "none":

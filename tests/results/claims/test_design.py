@@ -72,6 +72,11 @@ def test_a_class_that_follows_from_a_shared_place_is_not_testable(unit, named):
     assert np.isnan(verdict.p_value) and f"each {named} holds one class" in verdict.obstacle
 
 
+def test_two_tested_runs_of_one_class_each_are_not_many_time_spans():
+    verdict = verdict_of(Study(subjects=1, runs=4, trials=60, one_class_per="run"), EarlyToLate())
+    assert "at least two sessions" in verdict.obstacle
+
+
 def test_knowing_each_runs_commonest_answer_earns_exactly_nothing():
     def commonest(rows):
         return rows.groupby("recording")["label"].transform(lambda x: x.mode()[0])
@@ -85,7 +90,7 @@ def test_memory_is_where_the_labels_correlation_fades():
     labels = (rng.random(20_000) < 0.1).cumsum() % 2  # a correlation of 0.8 ** lag
     table = pd.DataFrame({"trial": range(len(labels)), "subject": "1", "label": labels})
     assert Timeline(table).neighbour_correlation == pytest.approx(0.8, abs=0.02)
-    assert Timeline(table).memory == pytest.approx(np.log(0.1) / np.log(0.8), abs=2)
+    assert Timeline(table).memory == pytest.approx(np.log(3 / 20_000**0.5) / np.log(0.8), abs=2)
     assert Timeline(table.assign(onset=rng.permutation(len(labels)))).memory == 0
     windows = table.assign(label=rng.integers(2, size=2000).repeat(10), group=table["trial"] // 10)
     assert Timeline(windows).memory == 0
@@ -117,4 +122,4 @@ def test_a_folder_that_stores_no_training_rows_gets_the_same_verdict(tmp_path, p
     later = ("trained_on", "leaks", "test_subject_seen")
     old = replace(run, record={k: v for k, v in run.record.items() if k not in later})
     assert assess([old]).verdict.sentence == assess([run]).verdict.sentence
-    assert seen(old) == seen(run)
+    assert seen(old) == ("nothing" if isinstance(protocol, Transfer) else seen(run))
