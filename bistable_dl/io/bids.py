@@ -17,14 +17,23 @@ import numpy as np
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io.calibration import retype
 from bistable_dl.io.channel_names import standard_name
+from bistable_dl.io.channels import BRAIN_TYPES
 from bistable_dl.io.opened import Opened
 from bistable_dl.io.recording import ReadOptions
 from bistable_dl.io.tabular.reader import numbers, read_table
 from bistable_dl.io.tabular.values import as_text
 
 _NAME = re.compile(r"sub-[A-Za-z0-9]+(_[a-z]+-[A-Za-z0-9+]+)*_(eeg|meg|ieeg)\.[A-Za-z.]+")
-_NOT_RECORDINGS = re.compile(r"sub-.*_(acq-(calibration|crosstalk)_meg|markers|physio|stim)\..*")
+_NOT_RECORDINGS = re.compile(
+    r"sub-.*_(acq-(calibration|crosstalk)_meg|markers|physio|physioevents|stim|eyetrack|motion)\..*"
+)
 _SIDECARS = {"events": ".tsv", "channels": ".tsv", "electrodes": ".tsv", "coordsystem": ".json"}
+# Any other type that channels.tsv states, such as PD, AUDIO or EYEGAZE, is not brain signal.
+_TYPES = {
+    **{kind.upper(): kind for kind in ("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "misc")},
+    **{"VEOG": "eog", "HEOG": "eog", "TRIG": "stim"},
+    **{"RESP": "resp", "GSR": "gsr", "TEMP": "temperature"},
+}
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _NOSE_ALONG_X = ("CTF", "EEGLAB", "EEGLAB-HJ", "4DBti", "KitYokogawa")
 
@@ -90,25 +99,26 @@ def _own_names(opened: Opened, listed: Any) -> list[str | None]:
 
 
 def _apply_channels(opened: Opened, path: Path, options: ReadOptions) -> None:
-    from mne_bids.utils import _get_ch_type_mapping
-
     table, signals = read_table(path, options, opened.notes), opened.signals
     if "name" not in table:
         raise InputError(f"{path} needs a column called name, and has {listing(table)}.")
     names = _own_names(opened, table["name"])
     if absent := [row for row, name in zip(table["name"], names, strict=True) if name is None]:
         opened.notes.append(f"channels.tsv lists {listing(absent, 5)}, which the file lacks.")
-    known = _get_ch_type_mapping(fro="bids", to="mne")
     old, new = dict(zip(signals.ch_names, signals.get_channel_types(), strict=True)), {}
     for name, row in zip(names, table.to_dict("records"), strict=True):
         if name is None:
             continue
-        kind = known.get(as_text(row.get("type")).upper())
+        stated = as_text(row.get("type")).upper()
+        kind = _TYPES.get(stated, "misc" if stated and old[name] in BRAIN_TYPES else None)
+        opened.typed |= {signals.ch_names.index(name)} if kind else set()
         # MEG files know their own coils better than a sidecar's coarser types.
         if kind and kind != old[name] and old[name] not in ("mag", "grad", "ref_meg"):
             new[name] = kind
         if as_text(row.get("status")).lower() == "bad" and name not in signals.info["bads"]:
             signals.info["bads"].append(name)
+    if others := [name for name, kind in new.items() if kind == "misc"]:
+        opened.notes.append(f"Not brain signal by channels.tsv: {listing(others, 60)}.")
     retype(signals, new)
 
 

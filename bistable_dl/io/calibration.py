@@ -1,4 +1,4 @@
-"""Putting opened signals right: names, types, units, rate, CTF grade and gaps."""
+"""Putting opened signals right: names, units, rate, CTF grade and gaps."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ import mne
 import numpy as np
 from numpy.typing import NDArray
 
-from bistable_dl.errors import InputError, listing, suggestion
-from bistable_dl.io.channel_names import standard_name, type_from_name
-from bistable_dl.io.channels import BRAIN_TYPES, device_to_head
-from bistable_dl.io.opened import Clock, Opened, SettingNeededError, Signals, check_fits, extent
-from bistable_dl.io.recording import ReadOptions, several
+from bistable_dl.errors import InputError, listing
+from bistable_dl.io.channel_names import standard_name
+from bistable_dl.io.channels import device_to_head
+from bistable_dl.io.clocks import Clock, Start
+from bistable_dl.io.opened import Opened, SettingNeededError, Signals, check_fits, extent
+from bistable_dl.io.recording import ReadOptions
 from bistable_dl.io.units import UNITS, parse_unit
 
 TYPES_IN = {
@@ -30,10 +31,11 @@ def set_names(opened: Opened, options: ReadOptions) -> None:
     signals, given = opened.signals, options.channel_names
     old = list(signals.ch_names)
     new = [standard_name(name) for name in old]
+    opened.typed |= {index for index, name in enumerate(old) if name.upper().startswith("EEG ")}
     if isinstance(given, Mapping):
         for name, replacement in given.items():
             # A study's caps may differ, so a name need not be in every file.
-            if (index := _position(str(name), old)) is not None:
+            if (index := position_of(str(name), old)) is not None:
                 new[index] = standard_name(replacement)
     elif given is not None:
         brain = [i for i, kind in enumerate(signals.get_channel_types()) if kind != "stim"]
@@ -55,42 +57,13 @@ def set_names(opened: Opened, options: ReadOptions) -> None:
         signals.rename_channels(changed)
 
 
-def _position(name: str, names: list[str]) -> int | None:
-    spellings = [standard_name(other).lower() for other in names]
+def position_of(name: str, names: list[str]) -> int | None:
+    """Return where a channel is among others, however it is spelled."""
     if name in names:
         return names.index(name)
+    spellings = [standard_name(other).lower() for other in names]
     wanted = standard_name(name).lower()
     return spellings.index(wanted) if wanted in spellings else None
-
-
-def set_types(opened: Opened, options: ReadOptions) -> None:
-    """Retype channels whose names show that they are not EEG, then apply the user's types."""
-    signals, given = opened.signals, options.channel_types
-    old = dict(zip(signals.ch_names, signals.get_channel_types(), strict=True))
-    new = dict(old)
-    for name, kind in old.items():
-        told = type_from_name(name)
-        if told and (kind == "eeg" or (kind == "misc" and told in ("eog", "ecg"))):
-            new[name] = told
-        elif isinstance(given, str) and not told and kind in (*BRAIN_TYPES, "misc"):
-            new[name] = given
-    inferred = {n: k for n, k in new.items() if old[n] == "eeg" and k not in ("eeg", given)}
-    for name in several(options.event_channel):
-        index = _position(str(name), list(old))
-        if index is not None and new[signals.ch_names[index]] in BRAIN_TYPES:
-            new[signals.ch_names[index]] = "stim"
-    for name, kind in given.items() if isinstance(given, Mapping) else ():
-        if (index := _position(str(name), list(old))) is None:
-            opened.notes.append(
-                f"data.channel_types names {name!r}, which is not here.{suggestion(name, old)}"
-            )
-        else:
-            new[signals.ch_names[index]] = kind
-            inferred.pop(signals.ch_names[index], None)
-    if inferred:
-        told = listing((f"{name} ({kind})" for name, kind in inferred.items()), 8)
-        opened.notes.append(f"Typed by name: {told}; data.channel_types overrides this.")
-    retype(signals, {name: kind for name, kind in new.items() if kind != old[name]})
 
 
 def retype(signals: Signals, types: Mapping[str, str]) -> None:
@@ -137,10 +110,21 @@ def excerpts(signals: Signals, count: int = 3) -> NDArray[np.float64]:
     return np.array([signals.get_data("all", int(at), int(at + length)) for at in starts])
 
 
-def amplitudes(pieces: NDArray[np.float64], types: list[str]) -> dict[str, float]:
-    """Return each type's median standard deviation, over channels that are not flat or NaN."""
+def spreads(pieces: NDArray[np.float64], drift: bool = False) -> NDArray[np.float64]:
+    """Return the standard deviation along the last axis, by default about a straight line."""
     with np.errstate(all="ignore"):
-        spread = np.where(np.ptp(pieces, axis=-1) > 0, pieces.std(axis=-1), np.nan)
+        ramp = np.linspace(-1, 1, pieces.shape[-1])
+        centred = pieces - pieces.mean(axis=-1, keepdims=True)
+        line = 0 if drift else (centred @ ramp)[..., None] * ramp / (ramp @ ramp)
+        return np.where(np.ptp(pieces, axis=-1) == 0, 0.0, (centred - line).std(axis=-1))
+
+
+def amplitudes(
+    pieces: NDArray[np.float64], types: list[str], drift: bool = True
+) -> dict[str, float]:
+    """Return each type's median standard deviation, over channels that are not flat or NaN."""
+    spread = spreads(pieces, drift)
+    spread[spread == 0] = np.nan
     of_type = {kind: spread[:, np.array(types) == kind] for kind in dict.fromkeys(types)}
     usable = {kind: values[np.isfinite(values)] for kind, values in of_type.items()}
     return {kind: float(np.median(values)) for kind, values in usable.items() if values.size}
@@ -149,8 +133,14 @@ def amplitudes(pieces: NDArray[np.float64], types: list[str]) -> dict[str, float
 def check_amplitudes(opened: Opened, options: ReadOptions) -> None:
     """Refuse amplitudes that no head produces, unless the user has stated the unit."""
     types = opened.signals.get_channel_types()
-    for kind, amplitude in amplitudes(excerpts(opened.signals), types).items():
+    pieces = excerpts(opened.signals)
+    for kind, amplitude in amplitudes(pieces, types).items():
         least, usual, most = AMPLITUDES.get(kind, (0, 0, np.inf))
+        if least <= amplitude <= most:
+            continue
+        # A DC amplifier's drift can be a thousand times its signal, and says nothing of the unit.
+        steady = amplitudes(pieces, types, drift=False).get(kind, amplitude)
+        amplitude = steady if amplitude > 10 * steady > 1e-6 * amplitude else amplitude
         if least <= amplitude <= most:
             continue
         base = "V" if kind == "eeg" else "T"
@@ -191,6 +181,8 @@ def set_rate(opened: Opened, options: ReadOptions, label: Any) -> None:
         )
     if opened.events is not None:
         opened.events[["onset", "duration"]] *= stretch
+    if opened.start:
+        opened.start = Start(opened.start.stamp, opened.start.pace * stretch)
     if opened.clock:
         opened.clock = Clock(opened.clock.real * stretch, opened.clock.stored * stretch)
 

@@ -25,6 +25,29 @@ _TYPES = {
     ),
 }
 
+# Words that mark a channel as something else wherever they stand in its name. Unlike _TYPES, they
+# give way to a user who names the channel, and to a saved decoder that was trained on it.
+_OTHER_WORDS = re.compile(
+    r"counter|count|index|idx|packet|package|seq|sequence|frame|samples?|time|timestamps?|stamp|"
+    r"unix|clock|date|epoch|trial|block|run|session|subject|id|"
+    r"cq|eq|hsi|quality|contact|impedance|imp|interpolated|valid|validation|battery|batt|rssi|"
+    r"headband|acc|accel|accelerometer|gyro|gyroscope|magnetometer|mot|motion|imu|quaternion|"
+    r"photo|photodiode|photocell|photosensor|diode|light|lux|opto|screen|audio|sound|mic|"
+    r"microphone|speaker|optics|gaze|eyegaze|pupil|eye|"
+    r"trig|trg|triggers?|markers?|mark|events?|stim|stimulus|status|sync|ttl|digital|dio|din|"
+    r"port|lpt|analog|button|key|response|joystick|force|annotations?|"
+    r"labels?|class|target|condition|category|cue|state|stage|"
+    r"delta|theta|alpha|beta|gamma|pow|power|attention|meditation|mellow|concentration|"
+    r"aux|other|unused|used|ppg|pleth|pulse|heart|hr|spo|sao|resp|respiration|breath|airflow|flow|"
+    r"thorax|thor|chest|abdomen|abdo|abd|belt|snore|position|temp|temperature|gsr|eda"
+)
+# Places on the head that the 10-05 system has no name for.
+_OTHER_PLACES = re.compile(
+    r"cb[12z]|[ft]p?[12]|sp[12]|pg[12]|nz|[lr]pa|nose|[lr]_?(m|mast|mastoid|ear)|(m|mast)_?[lr]|"
+    r"(left|right)[ _]?(mastoid|ear)|ref|vref|vertex( reference)?|[lr]e|o9|o10",
+    re.IGNORECASE,
+)
+
 
 @cache
 def electrode_names() -> dict[str, str]:
@@ -64,6 +87,19 @@ def type_from_name(name: str) -> str | None:
     """Return the type of a channel whose name shows that it is not brain signal."""
     matches = (kind for kind, form in _TYPES.items() if re.fullmatch(form, name, re.IGNORECASE))
     return next(matches, None)
+
+
+def other_by_name(name: str) -> bool:
+    """Tell a counter, a sensor, a label or the like by any word of its name: ``CQ_AF3``."""
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
+    joined = [*words, "".join(words), re.sub("[XYZ]$", "", "".join(words))]
+    return any(_OTHER_WORDS.fullmatch(word.lower()) for word in joined)
+
+
+def is_electrode(name: str) -> bool:
+    """Tell a place on the head, or a pair of them, also after ``RAW_`` or before a reference."""
+    place = re.split(r"[-:/ ]", re.sub(r"(?i)^raw[-_. ]", "", name))[0]
+    return place.lower() in electrode_names() or bool(_OTHER_PLACES.fullmatch(place))
 
 
 def meg_type_from_name(name: str) -> str | None:

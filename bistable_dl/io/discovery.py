@@ -13,6 +13,7 @@ from typing import Any
 
 from bistable_dl.errors import InputError, listing, suggestion
 from bistable_dl.io import bids, formats
+from bistable_dl.io.formats import arrays
 from bistable_dl.io.identifiers import (
     Ids,
     first_group,
@@ -22,6 +23,7 @@ from bistable_dl.io.identifiers import (
     shared_subjects,
     stem_of,
 )
+from bistable_dl.io.opened import SettingNeededError
 from bistable_dl.io.reading import FileSource
 from bistable_dl.io.recording import ReadOptions, Source, check_pattern, several
 from bistable_dl.trials import natural_key
@@ -63,21 +65,32 @@ def find_sources(
     named = Path(path).expanduser().exists() and len(files) == 1 and files[0].parent == root
     names = {file: file.relative_to(root).as_posix() for file in files}
     unwanted = [f for f in files if any(re.search(str(p), names[f]) for p in several(exclude))]
-    files = [file for file in files if file not in set(unwanted)]
+    left_out = set(unwanted)
+    files = [file for file in files if file not in left_out]
     if not files and unwanted:
         raise InputError(f"data.exclude={exclude!r} leaves out every file of {path}.")
-    recordings = formats.recordings_among(files, named and Path(path).name == files[0].name)
+    recordings = formats.recordings_among(
+        files, named and Path(path).name == files[0].name, options
+    )
     if not recordings:
+        _offer_arrays([file for file in files if formats.may_hold_arrays(file)], options)
         kinds = Counter(file.suffix.lower() or file.name for file in files)
         raise InputError(
             f"data.path={path} holds no recording. Found: "
             f"{listing(f'{count} {kind}' for kind, count in kinds.most_common())}. "
-            f"Readable: {listing(formats.FORMATS, 40)}."
+            f"Readable: {listing(formats.READABLE, 40)}."
+            + " data.variables is only for files of bare arrays."
+            * bool(options.variables)
         )
     _refuse_twins(recordings)
     ids, notes = _identified(recordings, root, subject_pattern, session_pattern)
     if exclude is not None:
         notes.append(f"data.exclude left out {listing(map(names.get, unwanted), 6)}.")
+    if skipped := formats.passed_over(files, recordings):
+        notes.append(
+            f"Not read as recordings: {listing(map(names.get, skipped), 6)}. To see why, give one "
+            "of them as the path."
+        )
     crowd = Counter(file.parent for file in recordings)
     sources = []
     for file in recordings:
@@ -87,13 +100,33 @@ def find_sources(
         source = FileSource(
             name=name, path=file, root=root, alone=alone, part=None, notes=tuple(notes), **ids[name]
         )
-        parts = formats.format_of(file).subjects(file)
+        parts = formats.format_of(file, options).subjects(file)
         sources += [
             replace(source, name=f"{name}#{subject}", subject=subject, part=part)
             for part, subject in enumerate(parts)
         ] or [source]
     sources.sort(key=lambda s: [natural_key(x) for x in (s.subject, s.session, s.run, s.name)])
     return list(sources if subjects is None else _of_subjects(sources, several(subjects)))
+
+
+def _offer_arrays(files: Sequence[Path], options: ReadOptions) -> None:
+    """Refuse files of bare arrays with what they hold, and a guess at how to read them."""
+    if not files:
+        return
+    found = arrays.catalogue(files)
+    where = files[0].parent if files[0].suffix.lower() == ".npy" else files[0]
+    if options.variables:
+        name = options.variables["signal"]
+        problem = f"data.variables.signal={name!r} is in no file.{suggestion(name, found)}"
+    else:
+        problem = (
+            "To read bare arrays, name them in data.variables, such as {signal:X,labels:y}, and "
+            "give the signal's axes in data.axes."
+        )
+    message = f"{where} holds the arrays {arrays.described(found)}. {problem}"
+    raise SettingNeededError(
+        message, **({} if options.variables else arrays.likely_settings(found))
+    )
 
 
 def _identified(

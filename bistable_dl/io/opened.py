@@ -12,13 +12,17 @@ import mne
 import numpy as np
 import pandas as pd
 import psutil
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from bistable_dl._cache.arrays import size_text
 from bistable_dl.errors import InputError
+from bistable_dl.io.clocks import Clock, Start
 
 Signals: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
 T = TypeVar("T")
+
+# No format packs samples this tightly, though gzip and skipped buffers come some way.
+MOST_SAMPLES_PER_BYTE = 1000
 
 
 class SettingNeededError(InputError):
@@ -29,30 +33,6 @@ class SettingNeededError(InputError):
         self.settings = settings
 
 
-@dataclass(frozen=True)
-class Clock:
-    """Converts between real time and stored time, for a recording that was paused.
-
-    Each unbroken stretch starts at ``real`` seconds, which is ``stored`` seconds into the samples.
-    """
-
-    real: NDArray[np.float64]
-    stored: NDArray[np.float64]
-
-    def to_real(self, times: ArrayLike) -> NDArray[np.float64]:
-        times = np.asarray(times, dtype=float)
-        stretch = np.maximum(np.searchsorted(self.stored, times + 1e-9) - 1, 0)
-        return times + (self.real - self.stored)[stretch]
-
-    def to_stored(self, times: ArrayLike, closing: bool = False) -> NDArray[np.float64]:
-        """Times inside a pause come back as NaN or, if ``closing``, as the time of its seam."""
-        times = np.asarray(times, dtype=float)
-        stretch = np.maximum(np.searchsorted(self.real, times + 1e-9) - 1, 0)
-        stored = times - (self.real - self.stored)[stretch]
-        seam = np.append(self.stored[1:], np.inf)[stretch]
-        return np.where(stored < seam - 1e-9, stored, seam if closing else np.nan)
-
-
 @dataclass
 class Opened:
     """A file's signals as its reader gave them. Channels go by their position.
@@ -60,9 +40,12 @@ class Opened:
     ``scales`` is what the reader took one stored unit to be, in volts or tesla, and ``stated``
     is what the file says it is, where the reader got that wrong. ``events`` replaces the
     annotations (or the epochs' names) and is in real time, as are the ``saved_events`` of
-    a file beside it. ``stored`` returns a trigger
+    a file beside it and the ``logged`` ones of a hypnogram. ``stored`` returns a trigger
     channel's own numbers, and ``trigger_lines`` are analog channels that are a code's bits.
     ``event_columns`` says that the user's trigger channels held words, and are in ``events``.
+
+    ``typed`` are the channels whose type the file states, ``unitless`` those of which it does not
+    even state a voltage, and ``others`` those that its device is known not to use for signal.
     """
 
     signals: Signals
@@ -71,12 +54,17 @@ class Opened:
     stated: dict[int, float] = field(default_factory=dict)
     events: pd.DataFrame | None = None
     saved_events: pd.DataFrame | None = None
+    logged: pd.DataFrame | None = None
     clock: Clock | None = None
+    start: Start | None = None
     stored: Callable[[int], NDArray[Any]] | None = None
     trigger_lines: list[int] = field(default_factory=list)
     status_word: bool = False
-    marks_first_sample: bool = False
+    software_markers: bool = False
     event_columns: bool = False
+    typed: set[int] = field(default_factory=set)
+    unitless: set[int] = field(default_factory=set)
+    others: set[int] = field(default_factory=set)
 
 
 def while_unchanged(most: int) -> Callable[[Callable[[Path], T]], Callable[[Path], T]]:

@@ -11,17 +11,15 @@ from typing import Any
 import mne
 
 from bistable_dl.errors import InputError
-from bistable_dl.io import bids, calibration
+from bistable_dl.io import bids, calibration, channel_types
+from bistable_dl.io.clocks import Start
 from bistable_dl.io.events import event_files
 from bistable_dl.io.events.gather import EventFiles, gather_events, own_events, with_path_label
 from bistable_dl.io.events.log_files import find_log
-from bistable_dl.io.formats import format_of
+from bistable_dl.io.formats import edf, format_of
 from bistable_dl.io.identifiers import bare_stem, first_group, stem_of
-from bistable_dl.io.opened import Opened, Signals, extent, false_claim
+from bistable_dl.io.opened import MOST_SAMPLES_PER_BYTE, Opened, Signals, extent, false_claim
 from bistable_dl.io.recording import ReadOptions, Recording, Source, several
-
-# No format packs samples this tightly, though gzip and skipped buffers come some way.
-MOST_SAMPLES_PER_BYTE = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +38,10 @@ class FileSource(Source):
     def files(self, options: ReadOptions) -> tuple[Path, ...]:
         with _naming(self.path):
             tables = self._event_files(options)
-            files = [*format_of(self.path).files(self.path), *bids.sidecars(self.path).values()]
+            files = [
+                *format_of(self.path, options).files(self.path),
+                *bids.sidecars(self.path).values(),
+            ]
         events = [tables.events_tsv, tables.log, tables.events_file]
         return tuple(dict.fromkeys(filter(None, [*files, *events])))
 
@@ -60,7 +61,7 @@ class FileSource(Source):
                 "first group must match in every recording's path; data.exclude leaves files out."
             )
         with _naming(self.path):
-            form = format_of(self.path)
+            form = format_of(self.path, options)
             opened = form.open(self.path, options, self.part)
             _check_size(opened.signals, form.files(self.path))
             bids.apply_sidecars(opened, self.path, options)
@@ -91,12 +92,25 @@ class FileSource(Source):
 
 
 def recording_from_mne(signals: Signals, options: ReadOptions | None = None) -> Recording:
-    """Return a copy of ``Raw`` or ``Epochs`` with standard names and types, and its events."""
+    """Give an MNE object standard channel names and types, and gather its events.
+
+    Parameters
+    ----------
+    signals
+        ``Raw`` or ``Epochs``. It is copied, and left as it is.
+    options
+        Corrections, and where events come from.
+
+    Returns
+    -------
+    Recording
+    """
     if not isinstance(signals, Signals):
         raise InputError(f"Expected MNE's Raw or Epochs, not {type(signals).__name__}.")
     with mne.use_log_level("error"):
         copy = signals.copy()
         opened = Opened(copy.drop_bad() if isinstance(copy, mne.BaseEpochs) else copy)
+        opened.typed = set(range(len(copy.ch_names)))
         return _finish(opened, options or ReadOptions(), EventFiles(), "The recording")
 
 
@@ -105,16 +119,21 @@ def _finish(opened: Opened, options: ReadOptions, files: EventFiles, label: Any)
         raise InputError("It holds no samples.")
     if opened.events is None:
         opened.events = own_events(opened.signals)
+    if opened.start is None and (date := opened.signals.info["meas_date"]):
+        opened.start = Start(date.timestamp() + getattr(opened.signals, "first_time", 0.0))
     if files.events_file and isinstance(raw := opened.signals, mne.io.BaseRaw):
         sfreq = options.sfreq or raw.info["sfreq"]
         opened.saved_events = event_files.read_events(files.events_file, raw, sfreq)
+    if files.log and files.log.suffix.lower() in (".edf", ".bdf"):
+        opened.logged = edf.read_annotations(files.log, options, opened.start)
     calibration.set_names(opened, options)
-    calibration.set_types(opened, options)
+    channel_types.set_types(opened, options)
     calibration.set_helmet(opened, options)
     calibration.set_rate(opened, options, label)
     calibration.set_units(opened, options, label)
-    calibration.check_amplitudes(opened, options)
     events = gather_events(opened, options, files)
+    channel_types.screen(opened, options, events)
+    calibration.check_amplitudes(opened, options)
     return Recording(opened.signals, events, list(dict.fromkeys(opened.notes)))
 
 

@@ -13,6 +13,9 @@ sfreq: null             # likewise, in Hz
 channel_names: null     # {old:new}, or every name in order
 channel_types: null     # {name:type}, or one type for all signal channels
 ctf_grade: 3            # CTF recordings are brought to this compensation grade
+variables: null         # of .npz, .npy, .h5 or plain .mat: {signal:X,labels:y}; also subjects, onsets, sfreq, channel_names
+axes: null              # of that signal, as stored: [trial,channel,time], or [time,channel]
+stream: null            # the stream of signals in an XDF file that has several
 events_from: null       # annotations, triggers, events_tsv, events_file (NAME-eve.fif), log, or a list; null: whatever is there
 event_channel: null     # the trigger channel or marker column; a list of lines is the bits of a code
 event_mask: null        # the bits that count, such as 255
@@ -23,6 +26,8 @@ label_pattern: null     # a regex whose first group, in the path, names the whol
 log: null               # each recording's log: *.csv, or a pattern with {stem}, {subject}, {run}
 log_events: null        # the events that the log's rows, or its blocks, belong to
 log_tolerance: 0.05     # seconds by which a log's times may differ from the triggers'
+log_clock: null         # shared (with the recording) or from_start, where a log's times fit both
+log_offset: null        # seconds to add to a log's times, as for another time zone
 label_column: null      # the column that names each event
 time_column: null
 time_unit: null         # s, ms, us or samples; null: what the column's name says, else s

@@ -13,7 +13,7 @@ import pandas as pd
 from bistable_dl.cli.console import console, say
 from bistable_dl.cli.inspect.proposal import Command, override
 from bistable_dl.errors import listing
-from bistable_dl.io.events.logs import EVENT_COLUMNS
+from bistable_dl.io.events.log_table import EVENT_COLUMNS
 from bistable_dl.io.formats import format_of
 from bistable_dl.io.reading import FileSource
 from bistable_dl.io.survey import Summary, Survey, concerns

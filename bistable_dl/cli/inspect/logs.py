@@ -12,7 +12,8 @@ from bistable_dl.cli.inspect.display import field
 from bistable_dl.errors import InputError, listing
 from bistable_dl.io import formats
 from bistable_dl.io.discovery import find_files
-from bistable_dl.io.events.logs import Log, block_column, report_blocks
+from bistable_dl.io.events.log_table import Log
+from bistable_dl.io.events.logs import block_column, report_blocks
 from bistable_dl.io.recording import ReadOptions
 from bistable_dl.io.tabular import column_roles
 from bistable_dl.io.tabular.reader import TABLE_SUFFIXES, read_table

@@ -15,8 +15,7 @@ import pandas as pd
 
 from bistable_dl.cli.config.study_arguments import override_key
 from bistable_dl.io.channels import TEN_TWENTY
-from bistable_dl.io.events.logs import UNNAMED
-from bistable_dl.io.events.names import named
+from bistable_dl.io.events.names import UNNAMED, named
 from bistable_dl.io.survey import Survey
 from bistable_dl.io.tabular import column_roles
 from bistable_dl.io.tabular.values import as_text

@@ -10,11 +10,13 @@ import mne
 import numpy as np
 import pandas as pd
 
-from bistable_dl.errors import InputError
+from bistable_dl.errors import InputError, listing
 from bistable_dl.io.events.log_files import own_rows
-from bistable_dl.io.events.logs import EVENT_COLUMNS, UNNAMED, Log, add_log
+from bistable_dl.io.events.log_table import EVENT_COLUMNS, Log
+from bistable_dl.io.events.logs import add_log
+from bistable_dl.io.events.names import UNNAMED, spelling
 from bistable_dl.io.events.triggers import trigger_events
-from bistable_dl.io.opened import Opened, Signals
+from bistable_dl.io.opened import Opened, SettingNeededError, Signals
 from bistable_dl.io.recording import PATH_LABEL, ReadOptions, Recording, Source, several
 from bistable_dl.io.tabular import column_roles
 from bistable_dl.io.tabular.reader import read_table
@@ -64,10 +66,15 @@ def gather_events(opened: Opened, options: ReadOptions, files: EventFiles) -> pd
     length = float(opened.clock.to_real(length)) if opened.clock else length
 
     def log_of(path: Path, settings: ReadOptions) -> Log:
-        table = read_table(path, settings, notes)
+        annotated = path == files.log and opened.logged is not None
+        table = opened.logged if annotated else read_table(path, settings, notes)
         if files.source and path == files.log:
             table = own_rows(table, path, files.source, settings, notes)
-        return Log(table, path, settings, signals.info["sfreq"], length, notes)
+        first = getattr(signals, "first_samp", 0)
+        return Log(table, path, settings, signals.info["sfreq"], length, notes, opened.start, first)
+
+    def is_span(events: pd.DataFrame) -> pd.Series:
+        return _is_span(events, options)
 
     if "events_tsv" in origins and not files.events_tsv:
         raise InputError("data.events_from=events_tsv, but it has no events.tsv.")
@@ -76,7 +83,7 @@ def gather_events(opened: Opened, options: ReadOptions, files: EventFiles) -> pd
     if files.unused and not (epoched or options.events_from):
         notes.append("Its file of events was not read; data.events_from=events_file reads it.")
     if files.log is None and options.label_column is not None and "events_tsv" not in origins:
-        events = _relabel(events, options.label_column)
+        events = _relabel(events, options)
     if epoched:
         if files.log and "log" in origins:
             return add_log(events, log_of(files.log, options), epoched=True)
@@ -84,30 +91,36 @@ def gather_events(opened: Opened, options: ReadOptions, files: EventFiles) -> pd
             return _label_epochs(events, log_of(files.events_tsv, options))
         return events
 
-    spans = [events[_is_span(events)]]
-    parts = [events[~_is_span(events)]] if "annotations" in origins else []
+    spans = [events[is_span(events)]]
+    parts = [events[~is_span(events)]] if "annotations" in origins else []
     if "triggers" in origins:
         triggers = trigger_events(opened, options)
         if opened.clock:
             triggers["onset"] = opened.clock.to_real(triggers["onset"])
+        parts = [_without_echoes(p, triggers, signals.info["sfreq"], options, notes) for p in parts]
         parts.append(triggers)
     if (saved := opened.saved_events) is not None:
-        spans.append(saved[_is_span(saved)])
-        parts.append(saved[~_is_span(saved)])
+        spans.append(saved[is_span(saved)])
+        parts.append(saved[~is_span(saved)])
     if files.events_tsv and "events_tsv" in origins:
         # The settings for columns describe the log, when there is one.
         plain = ReadOptions(encoding=options.encoding, decimal=options.decimal)
         sidecar = log_of(files.events_tsv, plain if files.log else options)
-        listed = sidecar.timed_events()
-        sidecar.check_scale(listed["onset"].to_numpy())
-        spans.append(listed[_is_span(listed)])
-        parts.append(listed[~_is_span(listed)])
+        listed = sidecar.placed_events()
+        spans.append(listed[is_span(listed)])
+        parts.append(listed[~is_span(listed)])
     events = _without_duplicates(_in_order(parts), signals.info["sfreq"], notes)
     if files.log and "log" in origins:
         events = add_log(events, log_of(files.log, options))
-        spans.append(events[_is_span(events)])
-        events = _without_duplicates(events[~_is_span(events)], signals.info["sfreq"], notes)
-    _mark_spans(opened, _in_order(spans))
+        spans.append(events[is_span(events)])
+        events = _without_duplicates(events[~is_span(events)], signals.info["sfreq"], notes)
+    marked = _in_order(spans)
+    _mark_spans(opened, marked)
+    names = marked["event"][
+        ~marked["event"].str.startswith("BAD") & marked["event"].map(_BAD.fullmatch).notna()
+    ]
+    if len(names) and options.named_events() is None:
+        notes.append(f"{listing(names.unique())} mark bad spans, unless data.classes names them.")
     if opened.clock:
         events = events.assign(onset=opened.clock.to_stored(events["onset"]))
         if lost := events["onset"].isna().sum():
@@ -131,14 +144,15 @@ def _default_origins(options: ReadOptions, files: EventFiles, epoched: bool) -> 
     return ["annotations", "log"] if epoched else ["annotations", "triggers", "log"]
 
 
-def _relabel(events: pd.DataFrame, given: str | int) -> pd.DataFrame:
+def _relabel(events: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     """Name events by one of their own columns, given by name or by position from 1."""
+    given = options.label_column
     extras = [name for name in events if name not in EVENT_COLUMNS]
     if isinstance(given, int) and 1 <= given <= len(extras):
         given = extras[given - 1]
     column = column_roles.choose_column(extras, given, (), "data.label_column", "the file's events")
     names = events[column].map(as_text).replace("", UNNAMED)
-    return events.assign(event=names.where(~_is_span(events), events["event"]))
+    return events.assign(event=names.where(~_is_span(events, options), events["event"]))
 
 
 def _label_epochs(events: pd.DataFrame, sidecar: Log) -> pd.DataFrame:
@@ -148,15 +162,55 @@ def _label_epochs(events: pd.DataFrame, sidecar: Log) -> pd.DataFrame:
     sidecar.notes.append(
         f"events.tsv has {len(listed)} rows for {len(events)} epochs, so their own names are used."
     )
-    label = sidecar.options.label_column
-    return events if label is None else _relabel(events, label)
+    return events if sidecar.options.label_column is None else _relabel(events, sidecar.options)
 
 
-def _is_span(events: pd.DataFrame) -> pd.Series:
+def _is_span(events: pd.DataFrame, options: ReadOptions) -> pd.Series:
+    """Mark bad spans and seams. What the study names as an event is one, whatever it is called."""
     spans = [bool(_BAD.fullmatch(name) or _SEAM.fullmatch(name)) for name in events["event"]]
     # By itself and without a length, "bad" is more likely a class.
     plain = (events["event"].astype(str).str.lower() == "bad") & (events["duration"] > 0)
-    return pd.Series(spans, events.index, dtype=bool) | plain
+    wanted = set(map(spelling, options.named_events() or ()))
+    used = np.array([spelling(name) in wanted for name in events["event"]], dtype=bool)
+    return (pd.Series(spans, events.index, dtype=bool) | plain) & ~used
+
+
+def _without_echoes(
+    marks: pd.DataFrame,
+    triggers: pd.DataFrame,
+    sfreq: float,
+    options: ReadOptions,
+    notes: list[str],
+) -> pd.DataFrame:
+    """Drop the annotations that repeat a trigger a moment apart, and give it their duration."""
+    echoes = np.zeros(len(marks), dtype=bool)
+    spelled = np.array([spelling(name) for name in marks["event"]], dtype=object)
+    for code, own in triggers.groupby("event") if len(marks) else ():
+        rows = np.flatnonzero(spelled == spelling(code))
+        if not len(rows):
+            continue
+        own = own.sort_values("onset")
+        onsets, times = own["onset"].to_numpy(), marks["onset"].to_numpy(float)[rows]
+        nearest = np.searchsorted((onsets[1:] + onsets[:-1]) / 2, times)
+        lags = times - onsets[nearest]
+        near = np.abs(lags) <= max(options.log_tolerance, 2.5 / sfreq)
+        steady = len(rows) == len(own) > 2 and np.ptp(lags) <= options.log_tolerance
+        if steady and not near.all() and np.abs(lags).max() < 0.5 and options.events_from is None:
+            raise SettingNeededError(
+                f"Annotations repeat the triggers {code}, "
+                f"{np.median(lags):+.3f} s apart. Choose the true times with "
+                "data.events_from=triggers or data.events_from=annotations.",
+                events_from="triggers",
+            )
+        # Those on one sample are exact duplicates, and are counted as such.
+        near &= np.rint(times * sfreq) != np.rint(onsets[nearest] * sfreq)
+        echoes[rows[near]] = True
+        index = own.index[nearest[near]]
+        longer = np.fmax(triggers["duration"][index], marks["duration"].to_numpy(float)[rows[near]])
+        triggers.loc[index, "duration"] = longer.to_numpy()
+    if echoes.any():
+        notes.append(f"{echoes.sum()} annotations repeat a trigger, whose time was kept.")
+    return marks[~echoes]
 
 
 def _in_order(parts: list[pd.DataFrame]) -> pd.DataFrame:

@@ -83,6 +83,9 @@ def align_by_times(
         return best
     for other in ranked[1:]:
         both = (best >= 0) & (other >= 0)
+        # Other rows, such as a response to each stimulus, may fit the same triggers.
+        if not both.any() and np.count_nonzero(other >= 0) == count:
+            raise InputError("two sets of its rows fit their intervals")
         # With even intervals a shifted match loses only the rows at the ends, or none.
         rival = np.count_nonzero(other >= 0) >= count - (count < fewer)
         if rival and np.count_nonzero(best[both] != other[both]) > both.sum() / 2:

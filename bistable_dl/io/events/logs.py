@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,112 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.events.log_alignment import Matches, align_by_codes, align_by_times
-from bistable_dl.io.events.names import aliases, named, spelling
+from bistable_dl.io.clocks import Times
+from bistable_dl.io.events.log_alignment import MIN_SHARE, Matches, align_by_codes, align_by_times
+from bistable_dl.io.events.log_table import EVENT_COLUMNS, Log
+from bistable_dl.io.events.names import UNNAMED, aliases, named, spelling
 from bistable_dl.io.opened import SettingNeededError
-from bistable_dl.io.recording import ReadOptions, several
+from bistable_dl.io.recording import several
 from bistable_dl.io.tabular import column_roles
-from bistable_dl.io.tabular.reader import numbers
-from bistable_dl.io.tabular.values import as_text
-
-EVENT_COLUMNS = ["onset", "duration", "event"]
-UNNAMED = "n/a"
-
-
-@dataclass
-class Log:
-    """A table, with what is needed to place its rows in a recording of ``length`` seconds."""
-
-    table: pd.DataFrame
-    path: Path
-    options: ReadOptions
-    sfreq: float
-    length: float
-    notes: list[str]
-
-    def column(self, key: str, role: Any) -> str | None:
-        given = getattr(self.options, key)
-        return column_roles.choose_column(self.table, given, role, f"data.{key}", self.path)
-
-    def seconds(self, column: str) -> NDArray[np.float64]:
-        """Return a column of times in seconds, by the unit in its name or the user's."""
-        stated, given = column_roles.time_unit_of(column), self.options.time_unit
-        is_onset = column == self.column("time_column", column_roles.TIME)
-        unit = (given or stated if is_onset else stated or given) or "s"
-        per_second = {"s": 1.0, "ms": 1e3, "us": 1e6, "samples": self.sfreq}[unit]
-        return numbers(self.table, column, self.path, times=True) / per_second
-
-    def names(self, column: str) -> list[str]:
-        return [as_text(value) or UNNAMED for value in self.table[column]]
-
-    def extras(self) -> pd.DataFrame:
-        """Return the columns that events carry along, with a reaction time in seconds."""
-        extras = self.table.rename(columns={name: f"log_{name}" for name in EVENT_COLUMNS})
-        for name in column_roles.columns_like(self.table, column_roles.REACTION_TIME)[:1]:
-            if pd.api.types.is_numeric_dtype(extras[name]):
-                seconds = self.seconds(name)
-                if (seconds > 100).sum() > np.isfinite(seconds).sum() / 2:
-                    self.notes.append(f"The log's {name} looks like ms. If so, call it {name}_ms.")
-                extras[name] = seconds
-                if column_roles.time_unit_of(name) and "reaction_time" not in extras:
-                    extras = extras.rename(columns={name: "reaction_time"})
-        # PsychoPy names it after its component, as in key_resp.rt.
-        timed = [name for name in extras if name.endswith(".rt")]
-        if len(timed) == 1 and not column_roles.columns_like(extras, column_roles.REACTION_TIME):
-            extras["reaction_time"] = extras[timed[0]]
-        return extras.reset_index(drop=True)
-
-    def timed_events(self) -> pd.DataFrame:
-        """Return an event for each row that has a time. Times are not checked here."""
-        time = self.column("time_column", column_roles.TIME)
-        if time is None:
-            raise InputError(
-                f"{self.path} has no column of times among {listing(self.table, 40)}. Name it in "
-                "data.time_column, or name the events that its rows belong to in data.log_events."
-            )
-        filled = [name for name in self.table if self.table[name].notna().any()]
-        label = self.options.label_column
-        label = column_roles.choose_column(
-            filled if label is None else self.table,
-            label,
-            column_roles.LABEL,
-            "data.label_column",
-            self.path,
-        )
-        duration = next(iter(column_roles.columns_like(self.table, column_roles.DURATION)), None)
-        events = pd.DataFrame(
-            {
-                "onset": self.seconds(time),
-                "duration": np.nan_to_num(self.seconds(duration)) if duration else 0.0,
-                "event": self.names(label) if label else "stimulus",
-            }
-        )
-        spent = [time, duration, "log_onset" if time == "onset" else None, "log_duration"]
-        spent += ["log_event"] if label == "event" else []
-        events = events.join(self.extras().drop(columns=spent, errors="ignore"))
-        if (untimed := events["onset"].isna().to_numpy()).any():
-            rows = listing(self.table.index[untimed], 5)
-            self.notes.append(f"{self.path.name} has no time in row {rows}; left out.")
-        return events[~untimed]
-
-    def check_scale(self, onsets: NDArray[np.float64]) -> None:
-        """Refuse times that lie far outside the recording, or that crowd into its first instant."""
-        if not len(onsets) or not np.isfinite(self.length):
-            return
-        outside = np.mean((onsets > self.length + 1) | (onsets < -1))
-        crowded = len(onsets) > 3 and 0 < np.ptp(onsets) < self.length / 500
-        crowded = crowded and np.median(np.diff(np.sort(onsets))) < 0.02
-        if outside > 0.5 or onsets.max() > 20 * self.length or crowded:
-            message = (
-                f"{self.path}: its times run from {onsets.min():g} to {onsets.max():g} s, and the "
-                f"recording lasts {self.length:g} s. Set data.time_unit to s, ms, us or samples. "
-                "If the log has a clock of its own, name the events that its rows belong to in "
-                "data.log_events."
-            )
-            in_ms = self.length / 20 < onsets.max() / 1e3 <= self.length
-            if in_ms and self.options.time_unit is None:
-                raise SettingNeededError(message, time_unit="ms")
-            raise InputError(message)
 
 
 def add_log(events: pd.DataFrame, log: Log, epoched: bool = False) -> pd.DataFrame:
@@ -129,27 +29,35 @@ def add_log(events: pd.DataFrame, log: Log, epoched: bool = False) -> pd.DataFra
     if not epoched and (block := block_column(log)):
         return _add_blocks(events, log, block)
     code = log.column("code_column", column_roles.CODE)
-    if (
-        code
-        and log.options.code_column is None
-        and not named(events["event"], log.names(code)).any()
-    ):
-        code = None
+    if code and log.options.code_column is None:
+        anchors = events["event"]
+        if log.options.log_events is not None:
+            anchors = anchors[named(anchors, several(log.options.log_events))]
+        logged = {spelling(name) for name in log.names(code)}
+        code = code if any(logged & aliases(name) for name in anchors.unique()) else None
     time = log.column("time_column", column_roles.TIME)
-    if epoched or code or not time or log.options.log_events is not None:
+    # A stimulus program's clock starts with the program, and not with the recording.
+    own_clock = log.program and len(events) and log.options.events_from is None
+    own_clock = own_clock and not (log.options.time_column or log.options.log_offset)
+    if epoched or code or not time or own_clock or log.options.log_events is not None:
         # The onsets of epochs are often nominal, so their intervals prove nothing.
         return _add_aligned(events, log, code, None if epoched else time, epoched)
-    logged = log.timed_events()
-    log.check_scale(logged["onset"].to_numpy())
+    logged = log.placed_events()
+    if log.program and log.options.log_offset is None:
+        log.notes.append(
+            f"{log.program.name}'s times were taken to count from the recording's first sample; "
+            "data.log_offset shifts them."
+        )
     _check_same_clock(events, logged, log)
     return _merge(events, logged, log)
 
 
 def _merge(events: pd.DataFrame, logged: pd.DataFrame, log: Log) -> pd.DataFrame:
-    twice = named(events["event"], logged["event"].unique())
+    names = {spelling(name) for name in logged["event"].unique()}
+    twice = np.array([not names.isdisjoint(aliases(e)) for e in events["event"]], dtype=bool)
     if twice.any():
-        names = listing(events["event"][twice].unique())
-        log.notes.append(f"The log's events replace the recording's own {names}.")
+        own = listing(events["event"][twice].unique())
+        log.notes.append(f"The log's events replace the recording's own {own}.")
     return pd.concat([events[~twice], logged] if (~twice).any() else [logged], ignore_index=True)
 
 
@@ -205,28 +113,64 @@ def _anchors(events: pd.DataFrame, log: Log, code: str | None, count: int, what:
     return np.flatnonzero(chosen)
 
 
+def _by_times(log: Log, time: str, onsets: Times, codes: Any = None) -> Matches:
+    """Match by intervals. If fixations or responses fit as well, take the rows of the classes."""
+    times, tolerance = log.seconds(time), log.options.log_tolerance
+    try:
+        return align_by_times(times, onsets, tolerance, codes)
+    except InputError:
+        label = log.column("label_column", ())
+        wanted = named(log.names(label), log.options.named_events() or ()) if label else None
+        if wanted is None or wanted.all() or not wanted.any():
+            raise
+        return align_by_times(np.where(wanted, times, np.nan), onsets, tolerance, codes)
+
+
+def _trial_rows(log: Log) -> NDArray[np.bool_]:
+    """Mark the rows that are trials, and not a program's instructions or breaks."""
+    columns = log.filled(log.program and log.program.trials)
+    if label := log.column("label_column", ()):
+        columns = [label] if log.table[label].isna().any() else columns
+    return log.table[columns[0]].notna().to_numpy() if columns else np.ones(len(log.table), bool)
+
+
+def _by_order(log: Log, count: int, onsets: Times | None) -> Matches:
+    """Match rows that have no column called time: by a program's onsets, else one for one."""
+    if len(log.table) == count and not log.program:
+        return np.arange(count)
+    for time in log.filled(log.program and log.program.onsets) if onsets is not None else ():
+        if onsets is not None and log.table[time].count() >= MIN_SHARE * min(count, len(log.table)):
+            with suppress(InputError):
+                return _by_times(log, time, onsets)
+    trials = _trial_rows(log) | (len(log.table) == count)
+    if trials.sum() != count:
+        raise InputError("nothing shows which are missing")
+    return np.where(trials, np.cumsum(trials) - 1, -1)
+
+
 def _add_aligned(
     events: pd.DataFrame, log: Log, code: str | None, time: str | None, epoched: bool
 ) -> pd.DataFrame:
     """Give the recording's events the columns of their rows. They keep their own times."""
     every = epoched and log.options.log_events is None and not code
     count = len(log.table)
-    anchors = np.arange(len(events)) if every else _anchors(events, log, code, count, "rows")
+    trials = (
+        count if count in [len(events), *events["event"].value_counts()] else _trial_rows(log).sum()
+    )
+    anchors = np.arange(len(events)) if every else _anchors(events, log, code, trials, "rows")
     codes = None
     if code:
         logged = [spelling(name) for name in log.names(code)]
         own = events["event"].iloc[anchors]
         codes = logged, [min(aliases(name) & {*logged}, default=name) for name in own]
     try:
+        onsets = events["onset"].to_numpy()[anchors]
         if time:
-            onsets = events["onset"].to_numpy()[anchors]
-            matches = align_by_times(log.seconds(time), onsets, log.options.log_tolerance, codes)
+            matches = _by_times(log, time, onsets, codes)
         elif codes:
             matches = align_by_codes(*codes)
-        elif count == len(anchors):
-            matches = np.arange(count)
         else:
-            raise InputError("nothing shows which are missing")
+            matches = _by_order(log, len(anchors), None if epoched else onsets)
     except InputError as error:
         if str(log.path) in str(error):
             raise
@@ -236,10 +180,10 @@ def _add_aligned(
             "If the rows are events of their own, set data.events_from=log."
         ) from error
     found = matches >= 0
-    if not found.all():
-        rows = listing(log.table.index[~found], 5)
+    if (lost := ~found & _trial_rows(log)).any():
+        rows = listing(log.table.index[lost], 5)
         log.notes.append(
-            f"{np.count_nonzero(~found)} rows of {log.path.name} have no trigger, and were left "
+            f"{np.count_nonzero(lost)} rows of {log.path.name} have no trigger, and were left "
             f"out: row {rows}."
         )
     if spare := len(anchors) - np.count_nonzero(found):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing, suggestion
 from bistable_dl.io.channel_names import standard_name
+from bistable_dl.io.events.names import spelling
 from bistable_dl.io.opened import Opened
 from bistable_dl.io.recording import ReadOptions, several
 
@@ -19,6 +21,8 @@ Codes = NDArray[np.int64]
 COMBINED_CHANNELS = ("STI101", "STI014")
 KIT_THRESHOLD = 1.0
 SETTLE_SECONDS = 0.001
+# Codes that are held this long are labels of their stretch, and not pulses.
+LASTING_SECONDS = 0.25
 
 
 def trigger_channels(opened: Opened, options: ReadOptions) -> list[int]:
@@ -73,9 +77,41 @@ def trigger_events(opened: Opened, options: ReadOptions) -> pd.DataFrame:
     rows = [
         (start / sfreq, length / sfreq, f"{prefix}{code}")
         for prefix, codes in channels.items()
-        for start, length, code in decode(codes, settle, opened.notes, opened.marks_first_sample)
+        for start, length, code in (
+            *decode(
+                codes, settle, opened.notes, opened.software_markers, options.event_settle is None
+            ),
+            *_zeros(codes, prefix, sfreq, options),
+        )
     ]
     return pd.DataFrame(rows, columns=["onset", "duration", "event"])
+
+
+def _zeros(codes: Codes, prefix: str, sfreq: float, options: ReadOptions) -> list[tuple[int, ...]]:
+    """Return the stretches of 0 on a channel that holds a label throughout, if 0 is a class."""
+    wanted = {spelling(name) for name in options.named_events() or ()}
+    if not codes.any() or not wanted & {"0", spelling(f"{prefix}0")}:
+        return []
+    starts = np.flatnonzero(np.diff(codes, prepend=codes[0] - 1))
+    lengths, zero = np.diff(starts, append=len(codes)), codes[starts] == 0
+    lasting = np.median(lengths[~zero]) >= LASTING_SECONDS * sfreq
+    return [(at, n, 0) for at, n in zip(starts[zero], lengths[zero], strict=True) if lasting]
+
+
+def runs_as_events(cells: Iterable[str], sfreq: float, options: ReadOptions) -> pd.DataFrame:
+    """Make an event of each run of samples with one name.
+
+    A 0 is the absence of a marker, unless the study names it and it does not lie between pulses.
+    """
+    words = np.array(["0" if cell == "0.0" else cell for cell in cells], dtype=object)
+    starts = np.flatnonzero(np.append(True, words[1:] != words[:-1]))
+    lengths, names = np.diff(starts, append=len(words)) / sfreq, words[starts]
+    keep, wanted = (names != "") & (names != "0"), options.named_events()
+    if wanted is None or "0" in map(spelling, wanted):
+        blanks_fill = lengths[names == ""].sum() > lengths[names == "0"].sum()
+        lasting = np.median(lengths[keep]) >= LASTING_SECONDS if keep.any() else wanted is not None
+        keep |= (names == "0") & (blanks_fill or lasting)
+    return pd.DataFrame({"onset": starts / sfreq, "duration": lengths, "event": names})[keep]
 
 
 def _stored(opened: Opened, picks: Sequence[int]) -> list[NDArray[Any]]:
@@ -95,6 +131,8 @@ def _from_word(x: NDArray[Any], name: str, opened: Opened, options: ReadOptions)
     """Return a digital channel's codes: unsigned, the right way up, and masked."""
     codes = np.rint(x).astype(np.int64)
     if codes.min() < 0:
+        if any(name.startswith("-") for name in options.named_events() or ()):
+            return codes
         codes &= 0xFFFF if codes.min() >= -(2**15) else 0xFFFFFFFF
         opened.notes.append(f"Negative values in {name} were read as unsigned.")
     # Above its 16 trigger inputs, BioSemi's Status word reports on the amplifier.
@@ -149,17 +187,25 @@ def _from_lines(
 
 
 def decode(
-    codes: Codes, settle: int, notes: list[str], marks_first_sample: bool = False
+    codes: Codes, settle: int, notes: list[str], software: bool = False, guess: bool = False
 ) -> list[tuple[int, int, int]]:
     """Return the first sample, length and code of each trigger.
 
     Every change to a value other than zero is one, except for values of at most ``settle``
-    samples while lines come on (0, 7, 5, 5 is a 5) or go off (5, 5, 1, 0).
+    samples while lines come on (0, 7, 5, 5 is a 5) or go off (5, 5, 1, 0). To ``guess`` is to
+    spare the codes that also come as such brief pulses by themselves. ``software`` markers are
+    spared more readily, and count on the first sample too.
     """
     starts = np.flatnonzero(np.diff(codes, prepend=codes[0] - 1))
     lengths = np.diff(starts, append=len(codes)).tolist()
     values = codes[starts].tolist()
     pulsed = np.count_nonzero(codes) < len(codes) / 2
+    padded = [0, *values, 0]
+    lone = Counter(
+        value
+        for run, value in enumerate(values)
+        if value and lengths[run] <= settle and not padded[run] and not padded[run + 2]
+    )
     events: list[tuple[int, int, int]] = []
     settled = released = run = 0
     while run < len(values):
@@ -169,6 +215,12 @@ def decode(
             last += 1
         after = values[last] if last < len(values) else 0
         brief = last > run and sum(lengths[run:last]) <= 2 * settle
+        if brief and guess:
+            # Lines on their way to a code, or from it, show some of its bits or a few more.
+            near = (after or before, (after | before))
+            related = all(any(v & code in (v, code) for code in near) for v in values[run:last])
+            own = max(lone[value] for value in values[run:last])
+            brief = own + software + (not related) < 2
         fading = brief and all(value & before == value for value in values[run:last])
         if brief and after and after != before:
             settled, run = settled + 1, last
@@ -192,7 +244,7 @@ def decode(
             f"{released} codes overlap another that is held, and are read as their sum; "
             "data.event_mask separates them."
         )
-    if events and events[0][0] == 0 and not marks_first_sample:
+    if events and events[0][0] == 0 and not software:
         # A pulse as long as its fellows began here. Any other began before the recording did.
         _, length, code = events[0]
         fellows = [event for event in events[1:] if event[2] == code] or events[1:]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,8 @@ from numpy.typing import NDArray
 from bistable_dl.errors import InputError
 from bistable_dl.io.calibration import retype
 from bistable_dl.io.channel_names import electrode_names, standard_name, type_from_name
-from bistable_dl.io.opened import Clock, Opened, check_fits, false_claim
+from bistable_dl.io.clocks import Clock, Start
+from bistable_dl.io.opened import Opened, check_fits, false_claim
 from bistable_dl.io.recording import ReadOptions
 from bistable_dl.io.units import parse_unit
 
@@ -45,6 +48,11 @@ class _Header:
     claimed: int
     seconds: float
     fields: dict[str, list[str]]
+    began: str
+
+    @property
+    def annotating(self) -> list[int]:
+        return [i for i, label in enumerate(self.fields["label"]) if label[1:] == "DF Annotations"]
 
     @property
     def offsets(self) -> NDArray[np.int64]:
@@ -100,7 +108,8 @@ def _read_header(path: Path) -> _Header:
             for name, width in _FIELDS.items()
         }
     width = 3 if fixed[0] == "\xff" else 2
-    header = _Header(path, width, fixed[192:197] in ("EDF+D", "BDF+D"), claimed, seconds, fields)
+    paused = fixed[192:197] in ("EDF+D", "BDF+D")
+    header = _Header(path, width, paused, claimed, seconds, fields, fixed[168:184])
     if min(map(int, fields["samples"])) < 1:
         raise InputError(f"{path}: its header gives a signal no samples. Export it again.")
     if header.records < max(1, claimed / 2):
@@ -116,10 +125,9 @@ def open_edf(path: Path, options: ReadOptions, part: int | None) -> Opened:
         notes.append(
             f"The file is cut short: it holds {header.records} of its {header.claimed} records."
         )
-    annotating = [i for i, label in enumerate(labels) if label[1:] == "DF Annotations"]
-    signals = [index for index in range(len(labels)) if index not in annotating]
+    signals = [index for index in range(len(labels)) if index not in header.annotating]
     if not signals:
-        raise InputError(f"{path} holds annotations and no signal. Leave it out of data.path.")
+        raise InputError(f"{path} holds annotations and no signal. Give it as data.log.")
     if (header.width == 3) != (path.suffix.lower() == ".bdf"):
         true = ".bdf" if header.width == 3 else ".edf"
         raise InputError(f"{path} is {true[1:].upper()} inside. Rename it to end in {true}.")
@@ -148,9 +156,36 @@ def open_edf(path: Path, options: ReadOptions, part: int | None) -> Opened:
     opened = Opened(raw, notes, stored=stored, status_word=header.width == 3)
     opened.scales = np.array([_MNE_SCALES.get(unit, 1.0) for unit in units])
     opened.stated = _stated_scales(opened, units)
-    if annotating:
-        opened.events, opened.clock = _annotations(header, annotating, raw, options)
+    if header.annotating:
+        opened.events, starts = _annotations(header, options)
+        first = float(np.nan_to_num(starts[0]))
+        opened.events["onset"] -= first
+        opened.clock = _pauses(header, starts - first, raw.info["sfreq"])
+        if date := raw.info["meas_date"]:
+            opened.start = Start(date.replace(microsecond=0).timestamp() + first)
     return opened
+
+
+def holds_signals(path: Path) -> bool:
+    """Tell recordings from hypnograms, and from EyeLink's files. A damaged file counts as one."""
+    if not path.is_file():
+        return True
+    with path.open("rb") as file:
+        start = file.read(272)
+    only_annotations = start[252:256].strip() == b"1" and start[257:271] == b"DF Annotations"
+    return not (only_annotations or start.startswith(b"SR_RESEARCH"))
+
+
+def read_annotations(path: Path, options: ReadOptions, start: Start | None) -> pd.DataFrame:
+    """Return a file's annotations as a log, for the recording that began at ``start``."""
+    header = _read_header(path)
+    events = _annotations(header, options)[0]
+    with suppress(ValueError):
+        began = datetime.strptime(header.began, "%d.%m.%y%H.%M.%S").replace(tzinfo=UTC).timestamp()
+        # Dates are often blanked, and then the two files are taken to begin together.
+        if start and abs(began - start.stamp) < 12 * 3600 and header.began[:8] != "01.01.85":
+            events["onset"] += began - start.stamp
+    return events.set_axis(events.index + 1)
 
 
 def _refuse_repeats(path: Path, labels: list[str]) -> None:
@@ -175,11 +210,9 @@ def _stated_scales(opened: Opened, units: list[str]) -> dict[int, float]:
     return stated
 
 
-def _annotations(
-    header: _Header, annotating: list[int], raw: mne.io.BaseRaw, options: ReadOptions
-) -> tuple[pd.DataFrame, Clock | None]:
-    """Return the annotations in real time, and the pauses that records' own start times show."""
-    rows, starts = [], []
+def _annotations(header: _Header, options: ReadOptions) -> tuple[pd.DataFrame, NDArray[Any]]:
+    """Return the annotations and each record's start, in seconds from the header's time."""
+    rows, starts, annotating = [], [], header.annotating
     for signal in annotating:
         for record in header.block(signal):
             found = _ANNOTATION.findall(record.tobytes())
@@ -192,16 +225,17 @@ def _annotations(
                 # Some writers leave out the zero that should part a record's time from the next.
                 if name.strip() and not re.fullmatch(rb"\+\d+\.\d{6}", name)
             ]
-    events = pd.DataFrame(rows, columns=["onset", "duration", "event"])
-    real = np.array(starts) - (origin := float(np.nan_to_num(starts[0])))
-    events["onset"] -= origin
+    return pd.DataFrame(rows, columns=["onset", "duration", "event"]), np.array(starts)
+
+
+def _pauses(header: _Header, real: NDArray[Any], sfreq: float) -> Clock | None:
     steps = np.diff(real) - header.seconds
-    if not header.discontinuous or not (np.abs(steps) > 0.5 / raw.info["sfreq"]).any():
-        return events, None
-    if not (steps > -0.5 / raw.info["sfreq"]).all():
+    if not header.discontinuous or not (np.abs(steps) > 0.5 / sfreq).any():
+        return None
+    if not (steps > -0.5 / sfreq).all():
         raise InputError(f"{header.path}: its records' start times are missing or run backwards.")
-    firsts = np.append(0, 1 + np.flatnonzero(steps > 0.5 / raw.info["sfreq"]))
-    return events, Clock(real[firsts], firsts * header.seconds)
+    firsts = np.append(0, 1 + np.flatnonzero(steps > 0.5 / sfreq))
+    return Clock(real[firsts], firsts * header.seconds)
 
 
 def _text(name: bytes, encoding: str | None) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import re
 import struct
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
@@ -33,6 +34,7 @@ def _outline(path: Path) -> _Outline:
     blocks: set[int] = set()
     role: int | None = None
     next_part: str | int | None = None
+    jumps: set[int] = set()
     try:
         with gzip.open(path) if zipped else path.open("rb", buffering=0) as file:
             while len(head := file.read(16)) == 16:
@@ -53,8 +55,12 @@ def _outline(path: Path) -> _Outline:
                         next_part = value
                 elif kind == FIFF.FIFF_REF_FILE_NAME and role == FIFF.FIFFV_ROLE_NEXT_FILE:
                     next_part = PureWindowsPath(file.read(size).decode("latin-1")).name
-                if following == FIFF.FIFFV_NEXT_NONE or 0 < following < here:
+                # A tag that was added in place lies at the end, and points back.
+                if following == FIFF.FIFFV_NEXT_NONE:
                     break
+                if following in jumps:
+                    raise InputError(f"{path} is damaged: its tags run in a circle. Copy it again.")
+                jumps |= {following} if following > 0 else set()
                 file.seek(following if following > 0 else here + size)
     except (EOFError, gzip.BadGzipFile):
         return _Outline(frozenset())
@@ -65,6 +71,8 @@ def holds_signals(path: Path) -> bool:
     """Tell recordings from averages, transforms and the like. A damaged file counts as one."""
     outline = _outline(path)
     if outline.blocks & {*_RAW_BLOCKS, FIFF.FIFFB_MNE_EPOCHS} or outline.overrun:
+        return True
+    if re.search(r"(raw|raw_t?sss|epo|[-_]meg|[-_]i?eeg)\.fif", path.name):
         return True
     return not outline.blocks and not path.name.endswith(("trans.fif", "fiducials.fif"))
 
@@ -89,10 +97,12 @@ def open_fif(path: Path, options: ReadOptions, part: int | None) -> Opened:
             raise false_claim(file, "more data", overrun, file.stat().st_size)
     blocks = _outline(path).blocks
     if FIFF.FIFFB_MNE_EPOCHS in blocks:
-        return Opened(mne.read_epochs(path, preload=False))
+        epochs = mne.read_epochs(path, preload=False)
+        return Opened(epochs, typed=set(range(len(epochs.ch_names))))
     if blocks and not blocks & _RAW_BLOCKS:
         raise InputError(f"{path} holds neither a continuous recording nor epochs.")
     opened = Opened(mne.io.read_raw_fif(path, allow_maxshield="yes"))
+    opened.typed = set(range(len(opened.signals.ch_names)))
     if FIFF.FIFFB_IAS_RAW_DATA in blocks:
         opened.notes.append("Recorded with active shielding, and not yet through MaxFilter.")
     return opened

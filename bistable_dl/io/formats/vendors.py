@@ -6,16 +6,20 @@ import glob
 import re
 import struct
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import mne
 import numpy as np
 
 from bistable_dl.errors import InputError
-from bistable_dl.io.opened import Opened, false_claim
+from bistable_dl.io.opened import Opened, check_fits, false_claim
 from bistable_dl.io.recording import ReadOptions
 
 KIT_LINES = 8
+# The numbers of channels and samples, and where the events start.
+_CNT_FIELDS = (("<H", 370), ("<i", 864), ("<i", 886))
+_GDF_WIDTHS = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}
 
 
 def _start(path: Path, count: int) -> bytes:
@@ -68,14 +72,65 @@ def open_gdf(path: Path, options: ReadOptions, part: int | None) -> Opened:
         count = struct.unpack("<I" if start[4:5] == b"1" else "<H2x", start[252:])[0]
         if (least := count * (256 + max(records, 0))) > (size := path.stat().st_size):
             raise false_claim(path, f"{records:,} records of {count:,} signals", least, size)
+        _check_gdf_tables(path, max(records, 0), count)
     return _in_microvolts(mne.io.read_raw_gdf(path))
+
+
+def _check_gdf_tables(path: Path, records: int, count: int) -> None:
+    """Refuse counts of samples and events that the file cannot hold, before MNE allocates."""
+    header, size = _start(path, 256 * (count + 1)), path.stat().st_size
+    samples, types = np.frombuffer(header, "<u4", 2 * count, 256 + 216 * count).reshape(2, -1)
+    widths = [_GDF_WIDTHS.get(int(kind), 1) for kind in types]
+    table = len(header) + records * sum(int(n) * w for n, w in zip(samples, widths, strict=True))
+    if table > 2 * size:
+        raise false_claim(path, f"{records:,} records of {samples.max():,} samples", table, size)
+    version = float(header[4:8])
+    if version >= 1.9:
+        table += 256 * int.from_bytes(header[184:186], "little") - len(header)
+    with path.open("rb") as file:
+        file.seek(max(table, 0))
+        start = file.read(8)
+    events = int.from_bytes(start[4:] if version < 1.94 else start[1:4], "little")
+    if start[:1] in (b"\x01", b"\x03") and 6 * events > size - table:
+        raise false_claim(path, f"{events:,} events", 6 * events, size - table)
 
 
 def open_cnt(path: Path, options: ReadOptions, part: int | None) -> Opened:
     """ANT and Neuroscan share the extension."""
     if starts_with(b"RIFF", b"RF64")(path):
         return _in_microvolts(mne.io.read_raw_ant(path))
-    return _in_microvolts(mne.io.read_raw_cnt(path))
+    header, size = _start(path, 900), path.stat().st_size
+    count, samples, table = (struct.unpack_from(f, header, at)[0] for f, at in _CNT_FIELDS)
+    first = 900 + 75 * count
+    if not count or first >= size or (size < 2e9 and not first < table <= size):
+        raise false_claim(path, f"{count:,} channels", max(first, table), size)
+    held = (table if size < 2e9 else size) - first
+    width, notes = held / (count * samples or 1), []
+    if width not in (2, 4):
+        width = _cnt_width(path, first, count, held)
+        notes.append(
+            f"Its header does not tell the samples' size; they look like {8 * width} bits."
+        )
+    raw = mne.io.read_raw_cnt(path, data_format=f"int{8 * width:g}", recompute_n_samples=size < 2e9)
+    return replace(_in_microvolts(raw), notes=notes)
+
+
+def _cnt_width(path: Path, first: int, count: int, held: int) -> int:
+    """In 32-bit samples the upper half barely moves. In 16-bit ones it is another sample."""
+    rows = min(held // (4 * count), 2000)
+    halves = np.fromfile(path, "<i2", 2 * count * rows, offset=first).reshape(rows, count, 2)
+    low, high = np.abs(np.diff(halves.astype(float), axis=0)).mean(axis=(0, 1))
+    signs = np.isin(halves[..., 1], (0, -1)).all()
+    return 4 if signs or high < low / 50 else 2
+
+
+def open_nedf(path: Path, options: ReadOptions, part: int | None) -> Opened:
+    """Read it whole, since MNE's partial reads fail inside a block of five samples."""
+    raw = mne.io.read_raw_nedf(path)
+    if (least := 3 * len(raw.ch_names) * int(raw.n_times)) > 2 * (size := path.stat().st_size):
+        raise false_claim(path, f"{raw.n_times:,} samples", least, size)
+    check_fits(path, 8.0 * least)
+    return Opened(raw.load_data())
 
 
 def open_egi(path: Path, options: ReadOptions, part: int | None) -> Opened:
@@ -91,14 +146,14 @@ def open_ctf(path: Path, options: ReadOptions, part: int | None) -> Opened:
             f"{path} was renamed, and its files were not. Call it {inside[0].stem}.ds again, or "
             "rename the files in it to match."
         )
-    from mne.io.ctf.res4 import _read_res4
-
-    raw, header = mne.io.read_raw_ctf(path), _read_res4(str(path))
-    seams = np.arange(header["nsamp"], raw.n_times, header["nsamp"]) / raw.info["sfreq"]
+    raw = mne.io.read_raw_ctf(path)
+    # The samples in a trial, and those before its trigger, which MNE does not pass on.
+    length, before = struct.unpack_from(">i24xi", _start(path / f"{path.stem}.res4", 1320), 1288)
+    seams = np.arange(length, raw.n_times, length) / raw.info["sfreq"]
     if not len(seams):
         return Opened(raw)
     # Continuous data is stored as "trials" too, but only triggered ones have a time before zero.
-    if not header["pre_trig_pts"]:
+    if not before:
         return Opened(
             raw, [f"Its {len(seams) + 1} trials have no pre-trigger time, and are joined."]
         )

@@ -88,6 +88,8 @@ def choose_column(
     columns = list(columns)
     if given is None:
         found = columns_like(columns, role)
+        # Of onset and onset_sample, the second only restates the first.
+        found = [name for name in found if time_unit_of(name) != "samples"] or found
         if len(found) > 1:
             raise InputError(f"{where} has the columns {listing(found)}. Choose one with {key}.")
         return found[0] if found else None

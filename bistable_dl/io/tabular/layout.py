@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.opened import check_fits
+from bistable_dl.io.opened import check_fits, false_claim
 from bistable_dl.io.tabular.column_roles import TIME, columns_like, is_known_column, split_unit
 from bistable_dl.io.tabular.values import MISSING, clean, column_name, is_number
 
@@ -24,6 +24,7 @@ Row = tuple[int, list[str]]
 
 HEAD_BYTES = 2**20
 HEAD_ROWS = 200
+SHEET_ROWS = 2**20
 SEPARATORS = ("\t", ";", "|", ",", " ")
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]|(?:[\x81-\x9f][\x40-\xfc]){3}"
@@ -136,9 +137,12 @@ def workbook_rows(
 
     with path.open("rb") as file:
         try:
-            check_fits(path, 10 * sum(part.file_size for part in zipfile.ZipFile(file).infolist()))
+            size = sum(part.file_size for part in zipfile.ZipFile(file).infolist())
+            if size > max(2**25, 100 * path.stat().st_size):
+                raise false_claim(path, "a far larger workbook", size, path.stat().st_size)
+            check_fits(path, 10 * size)
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = {page.title: _sheet_rows(page, most) for page in book.worksheets}
+            sheets = {page.title: _sheet_rows(page, most, size) for page in book.worksheets}
         except InputError:
             raise
         except Exception as error:
@@ -159,15 +163,30 @@ def workbook_rows(
     return sheets[title]
 
 
-def _sheet_rows(page: Any, most: int | None) -> list[Row]:
-    # A sheet may claim any size, and openpyxl would pad its rows out to that.
-    page.reset_dimensions()
-    rows = []
-    for number, values in enumerate(islice(page.iter_rows(values_only=True), most), 1):
-        cells = [_cell_text(value) for value in values]
-        if _width(cells):
-            rows.append((number, cells[: _width(cells)]))
-    return rows
+def _sheet_rows(page: Any, most: int | None, size: int) -> list[Row]:
+    """Read a sheet that may claim any extent, in a time that follows from its ``size`` in bytes.
+
+    openpyxl pads each row out to its last cell, even an empty one, so the width is found first.
+    """
+
+    def filled(count: int, width: int | None) -> Iterator[Row]:
+        page.reset_dimensions()
+        padded = page.iter_rows(max_col=width, values_only=True)
+        for number, values in enumerate(islice(padded, count), 1):
+            if number > SHEET_ROWS or number * (width or 0) > SHEET_ROWS * 20 + 10 * size:
+                raise ValueError(
+                    "it has a vast range that is nearly empty. Delete that, or use CSV"
+                )
+            if values.count(None) < len(values):
+                cells = [_cell_text(value) for value in values]
+                if _width(cells):
+                    yield number, cells[: _width(cells)]
+
+    head = list(filled(HEAD_ROWS, None))
+    if most is not None and most <= HEAD_ROWS:
+        return head
+    width = max((len(cells) for _, cells in head), default=0) + 16
+    return list(filled(most or SHEET_ROWS + 1, width))
 
 
 def _cell_text(value: Any) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,15 @@ from bistable_dl.errors import InputError, listing
 from bistable_dl.io.opened import check_fits
 from bistable_dl.io.recording import ReadOptions
 from bistable_dl.io.tabular import layout as table_layout
+from bistable_dl.io.tabular import programs
 from bistable_dl.io.tabular import values as cells
 from bistable_dl.io.tabular.layout import Layout, Row
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".log")
 # Above this size, a plain table of numbers is worth handing to pandas' parser.
 LARGE_BYTES = 2**18
+# What devices call their spare columns, all alike.
+_SPARE = re.compile(r"(not[ _]used|unused|other|reserved|spare|aux|empty|n/?a)", re.IGNORECASE)
 
 
 def read_table(
@@ -51,8 +55,12 @@ def read_table(
             "cp1251 or shift_jis, or save it as UTF-8."
         ) from error
     names = list(table.columns) if keep_case else [cells.column_name(name) for name in table]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"{path} has two columns called {repeated[0]!r}. Rename one.")
+    seen = Counter[str]()
+    for index, name in enumerate(list(names)):
+        seen[name] += 1
+        if seen[name] > 1 and not _SPARE.fullmatch(name):
+            raise InputError(f"{path} has two columns called {name!r}. Rename one.")
+        names[index] += f" {seen[name]}" * (seen[name] > 1)
     return table.set_axis(names, axis=1)
 
 
@@ -85,6 +93,9 @@ def _from_text(path: Path, options: ReadOptions, notes: list[str]) -> pd.DataFra
     if encoding == "cp1252" and options.encoding is None:
         table_layout.check_western(path)
         notes.append("A table is not UTF-8, and was read as cp1252; data.encoding names another.")
+    with path.open(encoding=encoding) as file:
+        if programs.is_special(first := file.readline(1000)):
+            return _from_rows(path, *programs.special_rows([first, *file]), options, notes)
     layout = table_layout.text_layout(path, encoding)
     if path.stat().st_size > LARGE_BYTES:
         if (table := _from_plain_text(path, layout, options, notes)) is not None:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from bistable_dl.io.recording import Recording, Source
-from bistable_dl.studies.settings import StudySettings
+from bistable_dl.studies.settings import StudySettings, as_list
 
 Cache = str | Path | None
 
@@ -39,6 +39,16 @@ class Preparable(StudySettings, ABC):
         """Whether each class is a set of events, as opposed to something derived from them."""
         classes = self.class_events()
         return classes is None or list(classes) == self.class_names()
+
+    def named_channels(self) -> list[str]:
+        return [str(name) for name in as_list(self.channels)]
+
+    def named_events(self) -> list[str] | None:
+        if (classes := self.class_events()) is None:
+            return None
+        # With a column of answers, the classes name its values and not events.
+        events = [] if self.answer_column else [e for own in classes.values() for e in own]
+        return [str(event) for event in (*events, *as_list(self.stimulus))]
 
     @abstractmethod
     def sources(self, cache: Cache = None) -> list[Source]: ...

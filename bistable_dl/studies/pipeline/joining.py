@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from bistable_dl._cache.arrays import Entry, check_disk, open_entry, write_blocks
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.events.names import named
+from bistable_dl.io.events.names import meant, named
 from bistable_dl.io.recording import Source
 from bistable_dl.preprocessing.alignment import ALIGNMENT_NOTES, aligner, alignment_group
 from bistable_dl.studies.pipeline import labels, trial_tables
@@ -209,6 +209,8 @@ def _member_table(study: Preparable, parts: Sequence[Part], notes: list[str]) ->
             )
         if absent:
             notes.append(f"No recording has the event {listing(absent)}, given for {name}.")
+    if not (study.stimulus or study.answer_column) and "event" in table:
+        table = _without_namesakes(table, parts, [e for own in classes.values() for e in own])
     kept = table["reason"] == ""
     if not kept.any():
         answers = ""
@@ -229,6 +231,19 @@ def _member_table(study: Preparable, parts: Sequence[Part], notes: list[str]) ->
         notes.append(f"Subjects without trials: {listing(absent)}.")
     table = trial_tables.with_condition(table, study.condition, study.default_conditions)
     return trial_tables.apply_where(table, study.where or {})
+
+
+def _without_namesakes(table: pd.DataFrame, parts: Sequence[Part], wanted: Any) -> pd.DataFrame:
+    """Where ``left`` and ``response/left`` occur together, the second is never what is meant.
+
+    A recording that happens to lack the first cannot know that by itself.
+    """
+    others: set[str] = set()
+    for events in {frozenset(part.events) for part in parts}:
+        chosen = {event for name in wanted for event in meant(events, name)}
+        others |= {e for e in events - chosen if any(meant([e], name) for name in wanted)}
+    wrong = table["event"].isin(others) & (table["reason"] == "")
+    return table.assign(reason=table["reason"].mask(wrong, "only part of the name matches"))
 
 
 def _notes(parts: Sequence[Part]) -> list[str]:

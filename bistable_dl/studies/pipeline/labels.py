@@ -11,27 +11,29 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError, listing, suggestion
-from bistable_dl.io.events.logs import UNNAMED
-from bistable_dl.io.events.names import aliases, named, spelling
+from bistable_dl.io.events.names import UNNAMED, meant, named, origin, spelling
 
 UNANSWERED = "unanswered"
 RESERVED = ("trial", "subject", "session", "run", "recording", "group", "label", "reason")
 # Events closer than this, in seconds, are on one sample.
 SAME_TIME = 1e-5
+# Events of one class that differ in name, and are closer than this, mark one moment twice.
+ECHO = 0.0125
 
 
 def match_events(events: Iterable[Any], wanted: Mapping[str, Sequence[Any]]) -> list[str]:
     """Return the key of ``wanted`` that lists each event, or an empty string."""
+    texts = ["" if pd.isna(event) else str(event) for event in events]
+    present, found = set(texts), {}
     exact: dict[str, set[str]] = {}
     loose: dict[str, set[str]] = {}
     for key, names in wanted.items():
         for name in names:
             exact.setdefault(str(name), set()).add(key)
-            loose.setdefault(spelling(name), set()).add(key)
-    texts = ["" if pd.isna(event) else str(event) for event in events]
-    found = {}
-    for text in set(texts):
-        keys = exact.get(text) or {key for name in aliases(text) for key in loose.get(name, ())}
+            for text in meant(present, name):
+                loose.setdefault(text, set()).add(key)
+    for text in present:
+        keys = exact.get(text) or loose.get(text, set())
         if len(keys) > 1:
             raise InputError(
                 f"The event {text!r} would belong to both {' and '.join(sorted(keys))}. "
@@ -72,10 +74,26 @@ def tidy_events(events: pd.DataFrame) -> pd.DataFrame:
     return table.loc[:, ~table.columns.duplicated()]
 
 
+def check_unambiguous(events: pd.DataFrame, names: Sequence[Any]) -> None:
+    """Refuse a name that fits events of two ports, or a stimulus and a response."""
+    for name in names:
+        fitting = sorted(meant(events["event"], name))
+        if len({origin(event) for event in fitting}) < 2:
+            continue
+        times = [events["onset"][events["event"] == event].to_numpy() for event in fitting]
+        # Two ports may be wired to one cable, and then each event is a duplicate.
+        if any(len(own) != len(times[0]) or np.abs(own - times[0]).max() > ECHO for own in times):
+            raise InputError(
+                f"The name {str(name)!r} fits the events {listing(fitting)}, which come from "
+                "different places. Give the full name of each one that is meant."
+            )
+
+
 def plan_events(
     events: pd.DataFrame, classes: Mapping[str, Sequence[Any]], blanks_count: bool = False
 ) -> pd.DataFrame:
     """Make a trial of each event that a class lists, and on request of those without a name."""
+    check_unambiguous(events, [name for names in classes.values() for name in names])
     plan = events.assign(label=match_events(events["event"], classes))
     plan = plan[(plan["label"] != "") | (blanks_count & (plan["event"] == UNNAMED))]
     return plan.assign(reason=np.where(plan["label"] == "", UNANSWERED, ""))
@@ -93,6 +111,8 @@ def without_duplicates(plan: pd.DataFrame) -> pd.DataFrame:
                 f"trial the labels {labels[row - 1]} and {labels[row]}. Correct the markers, or "
                 "leave one of these events out of data.classes."
             )
+    names, close = plan["event"].to_numpy(object), np.diff(plan["onset"].to_numpy(float)) < ECHO
+    repeated[1:] |= close & (labels[1:] == labels[:-1]) & (names[1:] != names[:-1])
     return plan.assign(reason=plan["reason"].where(~repeated, "duplicate marker"))
 
 
@@ -106,6 +126,7 @@ def pair_answers(
     An answer on the stimulus's own sample counts only when no later one does. Columns that only
     the answer has are carried over, and ``reaction_time`` is added in seconds.
     """
+    check_unambiguous(events, stimuli)
     shown = named(events["event"], stimuli)
     answers = without_duplicates(plan_events(events[~shown], classes))
     plan = without_duplicates(events[shown].assign(label="", reason=""))

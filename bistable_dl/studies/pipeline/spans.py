@@ -10,6 +10,7 @@ from bistable_dl.io.opened import extent
 from bistable_dl.io.recording import Recording
 from bistable_dl.studies.pipeline.limits import check_memory
 
+SPAN = " span"  # no column of a log can have this name
 TOO_SHORT = "event shorter than a window (see data.event_duration)"
 ADVICE = (
     "Some events last long enough for several trials, and gave one each. data.step cuts them "
@@ -51,8 +52,8 @@ def windows(
 ) -> pd.DataFrame:
     """Replace each planned trial by the windows that lie wholly inside its event.
 
-    ``span`` numbers the event, and is shared by events that overlap, so that windows with a
-    sample in common always have one span. ``reach`` is a window's length in seconds.
+    ``SPAN`` numbers the event, and is shared by events that overlap, so that windows with a
+    sample in common always have one span.
     """
     (tmin, tmax), sfreq = window, recording.signals.info["sfreq"]
     starts = plan["onset"].to_numpy(float)
@@ -74,6 +75,5 @@ def windows(
         trial=[f"{event + 1}.{n + 1}" for event, n in zip(cut.index, numbers, strict=True)],
         onset=starts[rows] + step * (first[rows] + numbers),
         reason=cut["reason"].mask((cut["reason"] == "") & (counts[rows] == 0), TOO_SHORT),
-        span=spans[rows],
-        reach=tmax - tmin,
+        **{SPAN: spans[rows]},
     ).reset_index(drop=True)

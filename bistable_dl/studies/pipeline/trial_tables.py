@@ -10,6 +10,7 @@ from bistable_dl.errors import InputError, listing
 from bistable_dl.io.events.names import spelling
 from bistable_dl.io.recording import Source
 from bistable_dl.studies.pipeline.labels import find_column
+from bistable_dl.studies.pipeline.spans import SPAN
 from bistable_dl.studies.settings import as_list
 
 EXCLUDED = "excluded by data.where"
@@ -24,9 +25,9 @@ def trial_table(source: Source, plan: pd.DataFrame) -> pd.DataFrame:
     """
     ids = plan["trial"] if "trial" in plan else plan.index + 1
     groups = plan.get("group", ids)
-    if "reach" in plan and "trial" in plan:
-        groups = plan["span"]
-        plan = plan.assign(span=[f"{source.name}:{span}" for span in groups])
+    if SPAN in plan:
+        groups = plan[SPAN]
+        plan = plan.drop(columns=SPAN).assign(span=[f"{source.name}:{span}" for span in groups])
     table = plan.assign(
         trial=[f"{source.name}:{trial}" for trial in ids],
         group=[f"{source.name}:{group}" for group in groups],
