@@ -78,8 +78,8 @@ def test_a_recording_beside_its_export_is_refused(tmp_path):
 
 
 def test_a_folder_without_recordings_says_what_it_holds(tmp_path):
-    with pytest.raises(InputError, match=r"2 \.npy.*\.edf"):
-        find_sources(touch(tmp_path, "a.npy", "b.npy"))
+    with pytest.raises(InputError, match=r"2 \.pkl.*\.edf"):
+        find_sources(touch(tmp_path, "a.pkl", "b.pkl"))
 
 
 @pytest.fixture

@@ -35,9 +35,11 @@ def test_a_config_lists_every_key_of_its_study_with_the_same_default(name):
     for file in ("_base", name):
         config |= yaml.safe_load((folder / f"{file}.yaml").read_text(encoding="utf-8"))
     kind = getattr(studies, config.pop("_target_").removeprefix("bistable_dl.studies."))
-    assert config.pop("id") == kind.kind == name
+    assert config.pop("id") == name
     del config["defaults"]
-    assert config == plain(kind())
+    assert config.keys() == plain(kind()).keys()
+    # A preset of a public study only fills in the keys of data=recordings.
+    assert config == plain(kind() if kind.kind == name else kind(**config))
 
 
 def test_simulated_necker_trials_have_the_papers_shape():

@@ -61,6 +61,13 @@ def main(argv: list[str]) -> int:
         return 0
 
     cache = cache_folder(config)
+    if "data.path" in keys and (guess := _array_settings(study, cache)):
+        overrides += [proposal.override(f"data.{key}", guess[key]) for key in guess]
+        study = build_study(config := compose(overrides))
+        if study.sfreq is None and "sfreq" not in guess["variables"]:
+            preface = "No array holds the rate. Check the names and axes, put in the rate, and run:"
+            display.show_command(proposal.array_command(preface, overrides, study))
+            return 0
     for name, member in study.members().items():
         found, advice = _survey(member, cache, logs)
         display.show_survey(found, name or _title(member), advice, parsed.all)
@@ -82,6 +89,21 @@ def main(argv: list[str]) -> int:
     return 0
 
 
+def _array_settings(study: Study, cache: Path) -> dict[str, Any]:
+    """List the arrays of files that need ``data.variables``, and return the likeliest settings."""
+    from bistable_dl.cli.console import say
+    from bistable_dl.io.opened import SettingNeededError
+
+    try:
+        study.sources(cache)
+    except SettingNeededError as error:
+        if "variables" not in error.settings:
+            raise
+        say(f"{error} What follows rests on a guess at both.\n")
+        return error.settings
+    return {}
+
+
 def _is_override(word: str) -> bool:
     return bool(re.match(r"[+~]*[A-Za-z_][\w.]*=", word)) and not Path(word).exists()
 
@@ -96,6 +118,7 @@ def _survey(study: Study, cache: Path, logs: list[Path]) -> tuple[Survey, list[s
 
     from bistable_dl.cli.console import progress_bar
     from bistable_dl.cli.inspect.logs import log_pattern
+    from bistable_dl.cli.inspect.path_labels import likely_label_pattern
     from bistable_dl.cli.inspect.proposal import override
     from bistable_dl.io.identifiers import likely_subject_pattern
     from bistable_dl.io.survey import survey
@@ -119,5 +142,18 @@ def _survey(study: Study, cache: Path, logs: list[Path]) -> tuple[Survey, list[s
                     found, assumed["log"] = logged, (pattern, reason)
             if "log" not in assumed:
                 advice.append(f"{reason} If they are logs, add '{override('data.log', pattern)}'.")
+        bare = study.path and study.label_pattern is None and not found.failures
+        if (
+            bare
+            and study.named_events() is None
+            and len(found.event_counts()) < 2
+            and (label := likely_label_pattern(sources))
+        ):
+            settings = {key: value for key, (value, _) in (found.assumed | assumed).items()}
+            labelled = survey(sources, replace(study, **settings, label_pattern=label), progress)
+            if not labelled.failures:
+                labelled.assumed, found = labelled.assumed | found.assumed, labelled
+                reason = "No two events tell trials apart, but the names may hold the classes."
+                assumed["label_pattern"] = (label, reason)
     found.assumed |= assumed
     return found, advice

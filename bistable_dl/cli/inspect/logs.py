@@ -15,7 +15,8 @@ from bistable_dl.io.discovery import find_files
 from bistable_dl.io.events.log_table import Log
 from bistable_dl.io.events.logs import block_column, report_blocks
 from bistable_dl.io.recording import ReadOptions
-from bistable_dl.io.tabular import column_roles
+from bistable_dl.io.tabular import column_roles, programs
+from bistable_dl.io.tabular.layout import find_encoding
 from bistable_dl.io.tabular.reader import TABLE_SUFFIXES, read_table
 from bistable_dl.studies import MEGSwitch
 from bistable_dl.studies.datasets import switches
@@ -33,13 +34,21 @@ def tables_among(path: str | Path) -> tuple[list[Path], bool]:
         return [], True
     tables = [file for file in files if file.suffix.lower() in TABLE_SUFFIXES]
     recordings = set(formats.recordings_among(files, named=False)) if tables else set(files)
+    recordings |= set(filter(formats.may_hold_arrays, files))
     # A text file is more often a README than a log, and sidecars are read without being asked for.
     logs = [file for file in tables if file not in recordings]
     if len(files) > 1:
-        logs = [file for file in logs if file.suffix.lower() != ".txt"]
+        logs = [
+            file for file in logs if file.suffix.lower() not in (".txt", ".log") or _is_log(file)
+        ]
     if recordings:
         logs = [f for f in logs if not (f.suffix == ".tsv" and f.stem.endswith(_SIDECARS))]
     return logs, bool(recordings)
+
+
+def _is_log(path: Path) -> bool:
+    with path.open(encoding=find_encoding(path, None, whole=False), errors="replace") as file:
+        return programs.is_special(file.readline(1000))
 
 
 def log_pattern(logs: list[Path]) -> str:

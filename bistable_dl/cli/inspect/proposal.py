@@ -7,19 +7,23 @@ import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bistable_dl.cli.config.study_arguments import override_key
+from bistable_dl.cli.inspect.path_labels import MOST_CLASSES
+from bistable_dl.errors import InputError
 from bistable_dl.io.channels import TEN_TWENTY
 from bistable_dl.io.events.names import UNNAMED, named
-from bistable_dl.io.survey import Survey
+from bistable_dl.io.recording import PATH_LABEL
+from bistable_dl.io.survey import Survey, survey
 from bistable_dl.io.tabular import column_roles
 from bistable_dl.io.tabular.values import as_text
-from bistable_dl.trials import Trials
+from bistable_dl.studies import Study
+from bistable_dl.trials import Trials, natural_key
 
 LEAST_PER_CLASS = 4
 FOLDS = 5
@@ -39,9 +43,13 @@ def override(key: str, value: Any) -> str:
     return f"{key}={_spelled(value)}"
 
 
+def _key(name: Any) -> str:
+    return re.sub(r"([\\()\[\]{}:=,])", r"\\\1", str(name))
+
+
 def _spelled(value: Any) -> str:
     if isinstance(value, Mapping):
-        return "{" + ",".join(f"{key}:{_spelled(item)}" for key, item in value.items()) + "}"
+        return "{" + ",".join(f"{_key(key)}:{_spelled(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "[" + ",".join(map(_spelled, value)) + "]"
     if not isinstance(value, str):
@@ -56,17 +64,38 @@ def _spelled(value: Any) -> str:
 def command_for(overrides: Sequence[str], trials: Trials) -> Command:
     """Return a command for trials that have been prepared."""
     counts = pd.crosstab(trials.table["label"], trials.table["subject"])
+    if (counts >= 2).all().sum() < 2:
+        whole = trials.table.drop_duplicates(["group", "label"])
+        counts = pd.crosstab(whole["label"], whole["subject"])
     counts = counts.reindex(list(trials.classes), fill_value=0)
     if len(counts) < 2 or counts.sum(axis=1).min() < 2:
         return Command("Training needs two classes with several trials each:", list(overrides))
     return Command("To train on these trials:", _with(overrides, _evaluation(counts)))
 
 
+def array_command(preface: str, overrides: Sequence[str], study: Study) -> Command:
+    """Return a command for arrays that cannot be read until the user gives their rate."""
+    settings: dict[str, Any] = {"data.sfreq": "RATE"}
+    try:
+        # Any rate shows the unit, the classes and the subjects.
+        found = survey(study.sources(), replace(study, sfreq=HIGHEST_RATE))
+    except InputError:
+        found = Survey()
+    if found.failures or not found.summaries:
+        return Command(preface, _with(overrides, settings))
+    settings |= {f"data.{key}": value for key, (value, _) in found.assumed.items()}
+    return Command(preface, first_command(_with(overrides, settings), found).overrides)
+
+
 def first_command(overrides: Sequence[str], found: Survey) -> Command:
     """Guess the classes and the window from the events, and return a command that will run."""
     settings, trials = _events_to_decode(found)
+    spans, step = trials, _step(trials, found)
+    if step:
+        windows = np.floor(trials[["duration", "room"]].min(axis=1) / step + 1e-6).astype(int)
+        trials = trials.iloc[np.repeat(np.arange(len(trials)), windows)]
     counts = pd.crosstab(trials["label"], trials["subject"])
-    pair = _likely_pair(counts)
+    pair = _every_event(spans, counts) or _likely_pair(counts)
     if pair is None or not found.common_channels():
         classes = {"data.classes": {"first": "EVENT", "second": "OTHER_EVENT"}}
         preface = (
@@ -76,18 +105,23 @@ def first_command(overrides: Sequence[str], found: Survey) -> Command:
         )
         return Command(f"{preface} recordings:", _with(overrides, classes))
     names = [_class_name(name) for name in pair]
-    names = names if len(set(names)) == 2 else ["first", "second"]
+    names = names if len(set(names)) == len(pair) else [f"class_{n + 1}" for n in range(len(pair))]
     settings["data.classes"] = dict(zip(names, pair, strict=True))
     trials = trials[trials["label"].isin(pair)]
-    windows = [one.window for one in found.summaries if one.window]
-    if windows and len(set(windows)) + (len(windows) < len(found.summaries)) > 1:
-        settings["data.tmin"] = max(start for start, _ in windows)
-        settings["data.tmax"] = min(stop for _, stop in windows)
-    elif not windows:
+    epochs = [one.window for one in found.summaries if one.window]
+    if epochs and len(set(epochs)) + (len(epochs) < len(found.summaries)) > 1:
+        settings["data.tmin"] = max(start for start, _ in epochs)
+        settings["data.tmax"] = min(stop for _, stop in epochs)
+    elif step:
+        settings |= {"data.tmin": 0, "data.tmax": step, "data.step": step}
+    elif not epochs:
         settings |= {"data.tmin": 0, "data.tmax": (length := _trial_length(trials))}
         trials = trials[trials["room"] >= length]
-    settings |= _preprocessing(found, filtered=not windows)
+    settings |= _preprocessing(found, filtered=not epochs)
     counts = pd.crosstab(trials["label"], trials["subject"]).reindex(pair, fill_value=0)
+    if step and (counts >= 2).all().sum() < 2:
+        # Within one person, a fold takes whole spans.
+        counts = pd.crosstab(spans["label"], spans["subject"]).reindex(pair, fill_value=0)
     preface = "To start from (the classes are a guess, and lda is the quickest model):"
     return Command(preface, _with(overrides, settings | _evaluation(counts)))
 
@@ -107,7 +141,12 @@ def _events_to_decode(found: Survey) -> tuple[dict[str, Any], pd.DataFrame]:
     parts = []
     for one in found.summaries:
         room = math.inf if one.window else one.seconds - one.events["onset"]
-        parts.append(one.events.assign(subject=one.source.subject, room=room, at=one.source.name))
+        whole = PATH_LABEL in one.events and not one.window
+        parts.append(
+            one.events.assign(subject=one.source.subject, room=room, at=one.source.name)[
+                : 1 if whole else None
+            ]
+        )
     events = pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
     events = events[(events["room"] > 0) & (events["onset"] >= 0) | (events["room"] == math.inf)]
     shown = named(events["event"], ["stimulus"]) & ~events["event"].str.contains("/").to_numpy()
@@ -125,6 +164,31 @@ def _events_to_decode(found: Survey) -> tuple[dict[str, Any], pd.DataFrame]:
                     trials = events.assign(label=labels)[labels != ""]
                     return {"data.answer_column": column}, trials
     return {}, events.assign(label=events["event"])[events["event"] != UNNAMED]
+
+
+def _step(trials: pd.DataFrame, found: Survey) -> float | None:
+    """Return a window's length, if the events are blocks or labels that follow without a break."""
+    if trials.empty or any(one.window for one in found.summaries):
+        return None
+    lengths = trials["duration"]
+    covered = lengths.sum() > 0.95 * sum(one.seconds for one in found.summaries)
+    merged = covered and lengths.min() >= 0.5 and lengths.max() >= 1.9 * lengths.min()
+    if lengths.median() < 10 and not merged and PATH_LABEL not in trials:
+        return None
+    usual = lengths.quantile(0.25, interpolation="lower")
+    return 5.0 if usual >= 30 else min(2.0, max(math.floor(10 * usual + 1e-6) / 10, 0.1))
+
+
+def _every_event(trials: pd.DataFrame, counts: pd.DataFrame) -> list[str] | None:
+    """Return all the events, if they are as frequent as each other and take turns at one pace."""
+    totals = counts.sum(axis=1)
+    if not 2 < len(totals) <= MOST_CLASSES or totals.min() < max(
+        LEAST_PER_CLASS, 0.8 * totals.max()
+    ):
+        return None
+    steps = trials.groupby("at")["onset"].diff().dropna()
+    paced = steps.empty or steps.quantile(0.1) >= 0.6 * steps.quantile(0.9)
+    return sorted(totals.index, key=natural_key) if paced else None
 
 
 def _likely_pair(counts: pd.DataFrame) -> list[str] | None:
@@ -148,7 +212,8 @@ def _likely_pair(counts: pd.DataFrame) -> list[str] | None:
 
 
 def _class_name(event: str) -> str:
-    name = re.sub(r"\W+", "_", event.rpartition("/")[2].replace(" ", ""), flags=re.ASCII).strip("_")
+    last = re.sub("^-", "minus_", event.rpartition("/")[2].replace(" ", ""))
+    name = re.sub(r"\W+", "_", last, flags=re.ASCII).strip("_")
     usable = name[:1].isalpha() and name.lower() not in ("null", "true", "false", "inf", "nan")
     return name if usable else f"event_{name}"
 
