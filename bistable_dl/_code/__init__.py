@@ -1,7 +1,8 @@
 """A user's own code: found, hashed, run as it was hashed, and blamed by its own lines."""
 
 from bistable_dl._code.blame import CodeError, CodeNotGivenError, blaming, explain
-from bistable_dl._code.reference import Code, codes_in, is_code, pinned, supplying
+from bistable_dl._code.pins import pinned
+from bistable_dl._code.reference import Code, codes_in, is_code, supplying
 
 __all__ = [
     "Code",

@@ -101,6 +101,10 @@ class Fingerprint:
             self._hash.update(value.tobytes())
         elif hasattr(type(value), "cache_info"):
             self._add(value.__wrapped__)
+        elif type(value).__module__.startswith("numba") and hasattr(value, "py_func"):
+            self._add(value.py_func)
+        elif type(value).__name__ == "ScriptFunction":
+            self._note(value.code)
         else:
             self._add_instance(value)
 
@@ -128,8 +132,10 @@ class Fingerprint:
     def _add_function(self, function: FunctionType) -> None:
         if not self._is_own(function.__globals__.get("__name__")):
             self._note(function.__globals__.get("__name__"), function.__code__.co_qualname)
-            if hasattr(function, "__wrapped__"):  # a library's decorator around the user's
-                self._add(function.__wrapped__)
+            for cell in function.__closure__ or ():  # it may be a decorator around the user's
+                with suppress(ValueError):
+                    if isinstance(cell.cell_contents, FunctionType):
+                        self._add(cell.cell_contents)
             return
         code = function.__code__
         self._functions.append(code)
@@ -169,9 +175,17 @@ class Fingerprint:
         for file in dict.fromkeys(code.co_filename for code in self._functions):
             on_disk = Path(file).is_file()
             if text := "".join(linecache.getlines(file)):
+                if on_disk and not self._defines(text, file):
+                    text = "# Edited after it was imported: the code that ran differs.\n" + text
                 name = Path(file).name if on_disk else "cell.py"
                 found[f"{len(found)}_{name}" if name in found else name] = text
         return found
+
+    def _defines(self, text: str, file: str) -> bool:
+        with suppress(SyntaxError, ValueError):
+            there = set(_nested(compile(text, file, "exec", dont_inherit=True)))
+            return all(code in there for code in self._functions if code.co_filename == file)
+        return False
 
     def pickled(self, value: Any) -> bytes:
         """Pickle the user's code itself, since another process would import a later version."""

@@ -13,41 +13,23 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 from bistable_dl._code.blame import CodeError, CodeNotGivenError, blaming
 from bistable_dl._code.importing import import_snapshot, origin
 from bistable_dl._code.libraries import OURS, is_own_module
 from bistable_dl._code.live import Fingerprint
-from bistable_dl._code.snapshot import File, Snapshot, snapshot_file, snapshot_module
+from bistable_dl._code.pins import made_so_far, snapshot_of
+from bistable_dl._code.snapshot import Snapshot
 from bistable_dl.errors import listing, suggestion
 
 _SPEC = re.compile(r"(?P<place>.+\.py|[^\W\d][\w.]*):(?P<name>[^\W\d][\w.]*)")
-_pins: ContextVar[dict[str, Any] | None] = ContextVar("pins", default=None)
-_made: ContextVar[dict[str, Code] | None] = ContextVar("made", default=None)
 _supplied: ContextVar[tuple[Code, ...]] = ContextVar("supplied", default=())
 
 
 def is_code(value: object) -> bool:
     """Whether a value is text of the form ``FILE.py:Name`` or ``package.module:Name``."""
     return isinstance(value, str) and _SPEC.fullmatch(value) is not None
-
-
-@contextmanager
-def pinned(pins: dict[str, Any] | None = None) -> Iterator[dict[str, Any]]:
-    """Read each named file once, however often ``Code.of`` is asked for it.
-
-    Yields what has been read, as plain values. Given those, another process reads no file.
-    """
-    pins = {} if pins is None else pins
-    made = _made.get() if pins is _pins.get() else {}
-    tokens = _pins.set(pins), _made.set(made)
-    try:
-        yield pins
-    finally:
-        _pins.reset(tokens[0])
-        _made.reset(tokens[1])
 
 
 @contextmanager
@@ -58,22 +40,6 @@ def supplying(*codes: Code) -> Iterator[None]:
         yield
     finally:
         _supplied.reset(token)
-
-
-def _snapshot(place: str) -> Snapshot | None:
-    pins = _pins.get()
-    if pins is not None and place in pins:
-        files = {name: File(*file) for name, file in pins[place]["files"].items()}
-        return Snapshot(pins[place]["entry"], files)
-    path = Path(place).expanduser()
-    if place.endswith(".py") and not path.is_file():
-        hint = suggestion(path.name, (other.name for other in path.parent.glob("*.py")))
-        raise CodeError(f"There is no file {place} (seen from {Path.cwd()}).{hint}")
-    found = snapshot_file(path) if place.endswith(".py") else snapshot_module(place)
-    if pins is not None and found is not None:
-        texts = {name: list(file) for name, file in found.files.items()}
-        pins[place] = {"entry": found.entry, "files": texts}
-    return found
 
 
 class Code:
@@ -99,8 +65,8 @@ class Code:
                     f"{value!r} names no code. Write FILE.py:Name or package.module:Name, such as "
                     "my_net.py:MyNet."
                 )
-            made = {} if (known := _made.get()) is None else known
-            if value not in made and (snapshot := _snapshot(parts["place"])):
+            made: dict[str, Code] = made_so_far()
+            if value not in made and (snapshot := snapshot_of(parts["place"])):
                 made[value] = _Source(value, snapshot, snapshot.entry, parts["name"])
             return made.setdefault(value, _Library(parts["place"], parts["name"]))
         if inspect.isclass(value) or inspect.isroutine(value):

@@ -14,14 +14,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bistable_dl._cache.hashing import digest, plain
-from bistable_dl._code import Code, blaming, codes_in
+from bistable_dl._code import blaming, codes_in
 from bistable_dl.errors import InputError
 from bistable_dl.evaluation import outdated
+from bistable_dl.evaluation.description import id_of, keep_code, own_codes, sections_of
 from bistable_dl.evaluation.exposure import exposure, exposure_notes
 from bistable_dl.evaluation.fold_work import Failure as Failure
 from bistable_dl.evaluation.fold_work import FoldWork, lacks_weights
 from bistable_dl.evaluation.fold_work import is_disk_full as is_disk_full
-from bistable_dl.evaluation.own_code import keep_code, own_codes
 from bistable_dl.evaluation.permutation import run_permutations
 from bistable_dl.evaluation.protocols.base import Fold, Protocol
 from bistable_dl.evaluation.record import describe, trials_identity, with_leaks
@@ -29,7 +29,6 @@ from bistable_dl.evaluation.workers import WorkerDiedError, Workers
 from bistable_dl.results.run import Run, open_run
 from bistable_dl.results.store import Store
 from bistable_dl.training.decoder import Decoder
-from bistable_dl.training.presets.sections import LISTS, PARTS
 from bistable_dl.trials import Trials
 
 if TYPE_CHECKING:
@@ -47,33 +46,6 @@ class Outcome:
     run: Run
     fitted: int = 0
     failures: list[Failure] = field(default_factory=list)
-
-
-def _id(part: object) -> str:
-    if isinstance(code := getattr(part, "code", None), Code):
-        return code.name
-    words = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
-    return re.sub(words, "_", type(part).__name__).lower()
-
-
-def _section(part: object) -> dict[str, Any]:
-    return {"id": _id(part), **plain(part)}
-
-
-def _sections(decoder: Decoder) -> dict[str, Any]:
-    """Describe a decoder that was made in a script as the command line's groups would."""
-    sections = {"optimizer": {"id": "none"}, "trainer": {}, "model": _section(decoder)}
-    for group in PARTS:
-        if not (part := getattr(decoder, group, None)):
-            continue
-        if group in LISTS and isinstance(steps := getattr(part, "steps", part), list | tuple):
-            sections[group] = {_id(step): plain(step) for step in steps}
-        elif dataclasses.is_dataclass(part):
-            sections[group] = plain(part)
-        else:
-            continue
-        del sections["model"][group]
-    return sections
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,9 +76,9 @@ class Evaluation:
             return self.config
         data = {} if isinstance(self.data, Trials) else plain(self.data)
         return {
-            "data": {"id": _id(self.data), **data},
-            **_sections(self.decoder),
-            "protocol": {"id": _id(self.protocol), **plain(self.protocol)},
+            "data": {"id": id_of(self.data), **data},
+            **sections_of(self.decoder),
+            "protocol": {"id": id_of(self.protocol), **plain(self.protocol)},
             "search": {"id": "none"},
             "seed": self.seed,
         }
@@ -117,15 +89,17 @@ class Evaluation:
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
-        data = self.data
+        with blaming(f"data={self._ids['data']}"):
+            given = self.data
+            data = (
+                trials_identity(given) if isinstance(given, Trials) else given.identity(self.cache)
+            )
         own = own_codes(model=self.decoder, protocol=self.protocol)
         protocol = [code.identity() for key, code in own.items() if key.startswith("protocol")]
         return {
             **({"code": [code.identity() for code in own.values()]} if own else {}),
             "ids": self._ids,
-            "data": trials_identity(data)
-            if isinstance(data, Trials)
-            else data.identity(self.cache),
+            "data": data,
             "model": self.decoder.identity(),
             "protocol": [self._ids["protocol"], self.protocol.identity(), *protocol],
         }

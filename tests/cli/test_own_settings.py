@@ -230,6 +230,14 @@ def test_a_key_that_no_model_has_is_refused(here, override, message):
         configs("model=lda,eegnet_fast,mine.py:means", override)
 
 
+def test_a_function_that_returns_a_decoder_keeps_its_settings_but_for_the_device(here):
+    edit("mine.py", '"lda", bins=2', '"eegnet_fast", optimizer__lr=0.5')
+    decoder = build_decoder(compose(["model=mine.py:coarse", "trainer.accelerator=cpu"]))
+    assert (decoder.optimizer.lr, decoder.trainer.accelerator) == (0.5, "cpu")
+    with pytest.raises(InputError, match="brings its own settings"):
+        compose(["model=mine.py:coarse", "optimizer.lr=0.1"])
+
+
 def test_several_loggers_each_take_their_keys():
     config = compose(["logger=[wandb,csv]", "logger.project=a", "logger.wandb.entity=b"])
     wandb, csv = config["logger"].values()

@@ -175,6 +175,12 @@ def test_a_notebooks_class_is_hashed_by_all_that_it_uses():
     assert len({each["digest"] for each in [identity(), *changed]}) == 4
 
 
+def test_a_function_is_hashed_through_a_librarys_decorator():
+    text = "import contextlib\n@contextlib.contextmanager\ndef f():\n    yield 1\n"
+    first, second = (Code.of(cell(each)["f"]) for each in (text, text.replace("1", "2")))
+    assert first.identity() != second.identity()
+
+
 def test_a_notebooks_class_reaches_another_process():
     code = Code.of(cell(CELL, WIDTH=3, table=np.arange(3))["Net"])
     found = in_another_process(code, "x.call().size(), x.identity()['digest']")
@@ -187,7 +193,8 @@ def test_an_imported_class_stays_what_it_was_when_its_file_is_edited(tmp_path, m
     monkeypatch.chdir(tmp_path)
     code = Code.of(partial(__import__("imported_net").double, x=5))
     before = code.identity()
-    write(tmp_path, imported_net=BLOCKS.replace("2", "300"))
+    write(tmp_path, imported_net=BLOCKS.replace("* x", "+ x"))
     assert code.identity() == before
+    assert code.copies()["imported_net.py"].startswith("# Edited after")
     assert in_another_process(code, "x.call()") == "10"
     del sys.modules["imported_net"]

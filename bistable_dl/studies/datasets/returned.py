@@ -188,7 +188,7 @@ def _from_braindecode(dataset: Any, ids: dict[str, Any]) -> Iterator[Returned]:
         yield _source(ids, dataset.raw)
         return
     settings = dict(getattr(dataset, "window_kwargs", None) or ())
-    mapping = next((x["mapping"] for x in settings.values() if x.get("mapping")), {})
+    mapping: Any = next((x["mapping"] for x in settings.values() if x.get("mapping")), {})
     names: dict[Any, str] = {}
     for name, code in sorted(mapping.items(), key=lambda pair: pair[1]):
         names[code] = f"{names[code]}+{name}" if code in names else str(name)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
 import io
 import json
 import sys
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -154,17 +155,16 @@ class FittedEstimator(FittedDecoder):
     @classmethod
     def from_state(cls, values: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Self:
         code, packed = Code.recall(values["code"]), arrays["estimator"].tobytes()
-        schema, own = _schema(packed), set()
+        schema = _schema(packed)
         for node in _nodes(schema):
             if node["__module__"] in values["own_modules"]:
                 node["__module__"] = code.beside(node["__class__"]).__module__
-                own.add(f"{node['__module__']}.{node['__class__']}")
         rewritten = io.BytesIO()
         with zipfile.ZipFile(io.BytesIO(packed)) as old, zipfile.ZipFile(rewritten, "w") as new:
             for name in old.namelist():
                 new.writestr(name, json.dumps(schema) if name == "schema.json" else old.read(name))
         named = _skops().get_untrusted_types(data=rewritten.getvalue())
-        if foreign := [name for name in named if name not in own and not _is_trusted(name, code)]:
+        if foreign := [name for name in named if not _is_trusted(name, code)]:
             raise InputError(f"it names {listing(foreign)}, which {code} does not bring.")
         return cls(code, _skops().loads(rewritten.getvalue(), trusted=named), values)
 
@@ -174,16 +174,16 @@ def _skops() -> Any:
 
 
 def _is_trusted(name: str, code: Code) -> bool:
+    """Whether a file may name this: the user's own definition, or an estimator's class."""
     module, _, last = name.rpartition(".")
-    found = getattr(sys.modules.get(module), last, None)  # nothing is imported for a file
-    if getattr(found, "__module__", None) != module:
-        return False
-    if module.startswith(tuple(f"{package}." for package in _TRUSTED)):
-        return isinstance(found, type)
-    try:
-        return code.beside(last) is found
-    except CodeError:
-        return False
+    with suppress(CodeError, ImportError, AttributeError):
+        if module.startswith(tuple(f"{package}." for package in _TRUSTED)):
+            found = getattr(importlib.import_module(module), last)
+            return isinstance(found, type) and found.__module__ == module
+        found = code.beside(last)
+        is_estimator = isinstance(found, type) and hasattr(found, "fit")
+        return found.__module__ == module and (is_estimator or is_own_module(module))
+    return False
 
 
 def _schema(packed: bytes) -> Any:

@@ -132,7 +132,7 @@ def _list(
         for each in value if isinstance(value, list | tuple) else [value]:
             if is_preset(each) and each != "none":
                 _check_preset(presets, group, each)
-                found += items(presets.compose(names | {group: each})[group]).items()
+                found += items(presets.compose(names | {group: str(each)})[group]).items()
             elif each is not None and not is_preset(each):
                 own = _named(each)
                 found.append((own["id"], (config.get(group) or {}).get(own["id"], {}) | own))

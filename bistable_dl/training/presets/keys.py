@@ -85,8 +85,11 @@ def unknown_key(key: str, config: Config) -> InputError:
     """Return the error for a key that the configuration does not have."""
     sections = dict(sections_in(config))
     known = [*config, *(f"{at}.{name}" for at, x in sections.items() for name in _keys(x, at))]
+    codes = {at: Code.of(x["code"]) for at, x in sections.items() if x.get("code")}
+    if code := codes.get(group := key.rpartition(".")[0]):
+        known += [f"{group}.{name}" for name in code.parameters()[0]]
     known = [other for other in known if other != key]
-    group, _, name = key.rpartition(".")
+    name = key.rpartition(".")[2]
     same_name = [other for other in known if other.rpartition(".")[2] == name]
     hint = suggestion(key, same_name) or suggestion(key, known)
     if key in _LIGHTNING_KEYS:
@@ -101,8 +104,8 @@ def unknown_key(key: str, config: Config) -> InputError:
         at = group if group in sections else f"{group}.{next(iter(config[group]))}"
         chosen = sections[at].get("id", at.partition(".")[2] or "default")
         has = f"{at.partition('.')[0]}={chosen} takes: {listing(_keys(sections[at], at), 60)}"
-        if sections[at].get("code"):
-            has += f". Its code takes: {listing(Code.of(sections[at]['code']).parameters()[0])}"
+        if at in codes:
+            has += f". Its code takes: {listing(codes[at].parameters()[0])}"
     else:
         has = f"Top-level keys: {listing(config)}"
     return InputError(f"Unknown key {key}.{hint} {has}.")

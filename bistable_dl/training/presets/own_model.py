@@ -21,7 +21,7 @@ def preset_for(code: Code, options: Mapping[str, Any]) -> str | None:
     if hasattr(made, "fit"):
         return "_estimator"
     what = "is" if made is code.load() else "returns"
-    kind = f"the class {made.__name__}" if inspect.isclass(made) else f"a {type(made).__name__}"
+    kind = f"the class {made.__name__}" if inspect.isclass(made) else type(made).__name__
     raise CodeError(
         f"model={code} {what} {kind}. A model is an nn.Module, a LightningModule, a scikit-learn "
         f"estimator, a Decoder, or a function that returns one.{code.where()}"
@@ -39,6 +39,6 @@ def _sample(code: Code, options: Mapping[str, Any]) -> Any:
     try:
         return code.call(options, **shapes(trials))
     except CodeError:
-        if not set(shapes(trials)) & set(code.parameters()[0]):
+        if not set(shapes(trials)) & set(code.parameters()[0]) and "${" not in repr(options):
             raise
         return None  # it may need the real shapes, as networks do; it is tried on those later

@@ -9,6 +9,7 @@ from typing import Any
 
 from bistable_dl._code import Code, CodeError, is_code
 from bistable_dl.errors import InputError, listing, suggestion
+from bistable_dl.training.presets.files import read_preset
 
 PARTS = (
     *("optimizer", "scheduler", "loss", "trainer", "callbacks"),
@@ -116,4 +117,10 @@ def assemble_decoder(config: Mapping[str, Any]) -> Any:
     decoder = build_section(model, "model", **{k: v for k, v in parts.items() if v})
     if not isinstance(decoder, Decoder):
         raise CodeError(f"model={model['id']} gives a {type(decoder).__name__}, not a Decoder.")
+    if not parts and hasattr(decoder, "trainer"):  # a whole network still runs where it is told
+        usual = read_preset("trainer", "default")[0]["trainer"]
+        keys = {key: x for key, x in config["trainer"].items() if key not in ASIDE}
+        told = {f"trainer.{key}": x for key, x in keys.items() if x != usual.get(key)}
+        debug = build(config, "debug")
+        return decoder.with_settings(told | ({"debug": debug} if debug else {}))
     return decoder

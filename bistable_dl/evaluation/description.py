@@ -1,12 +1,40 @@
-"""What a results folder knows of a user's code."""
+"""How a results folder describes what was fitted: its settings, and a user's code."""
 
+import dataclasses
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from bistable_dl._cache.atomic import write_text
+from bistable_dl._cache.hashing import plain
 from bistable_dl._code import Code, codes_in
-from bistable_dl.training.presets.sections import PARTS
+from bistable_dl.training.decoder import Decoder
+from bistable_dl.training.presets.sections import LISTS, PARTS
+
+
+def id_of(part: object) -> str:
+    if isinstance(code := getattr(part, "code", None), Code):
+        return code.name
+    words = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])"
+    return re.sub(words, "_", type(part).__name__).lower()
+
+
+def sections_of(decoder: Decoder) -> dict[str, Any]:
+    """Describe a decoder that was made in a script as the command line's groups would."""
+    model = {"id": id_of(decoder), **plain(decoder)}
+    sections = {"optimizer": {"id": "none"}, "trainer": {}, "model": model}
+    for group in PARTS:
+        if not (part := getattr(decoder, group, None)):
+            continue
+        if group in LISTS and isinstance(steps := getattr(part, "steps", part), list | tuple):
+            sections[group] = {id_of(step): plain(step) for step in steps}
+        elif dataclasses.is_dataclass(part):
+            sections[group] = plain(part)
+        else:
+            continue
+        del model[group]
+    return sections
 
 
 def own_codes(**settings: Any) -> dict[str, Code]:
