@@ -23,8 +23,8 @@ from bistable_dl._cache.arrays import size_text
 from bistable_dl.cli.train import slurm
 from bistable_dl.errors import listing
 from bistable_dl.evaluation.workers import visible_gpus
-from bistable_dl.results.tracking.wandb_logger import is_disabled
-from bistable_dl.results.tracking.wandb_process import SendError, sender
+from bistable_dl.results.tracking.wandb_logger.process import SendError, sender
+from bistable_dl.results.tracking.wandb_logger.session import is_disabled
 from bistable_dl.training.gpus import cuda_problem, gpu_grant
 
 Findings = Iterator[tuple[Literal["ok", "note", "PROBLEM"], str]]

@@ -52,7 +52,7 @@ def conclude_trial(jobs: Sequence["Job"]) -> None:
         return
     from bistable_dl.cli.config.objects import build_loggers, folder
     from bistable_dl.results.run import open_run
-    from bistable_dl.results.tracking.wandb_logger import WandB, log_trial
+    from bistable_dl.results.tracking.wandb_logger.session import WandB, log_trial
 
     try:
         paths = dict.fromkeys(job.folder for job in jobs if job.folder)

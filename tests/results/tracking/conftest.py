@@ -1,6 +1,7 @@
 import pytest
 
-from bistable_dl.results.tracking import relay, wandb_logger, wandb_process
+from bistable_dl.results.tracking import relay
+from bistable_dl.results.tracking.wandb_logger import process, session
 from tests.results.tracking.server import Server
 
 
@@ -11,7 +12,7 @@ def own_home(tmp_path_factory, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path_factory.getbasetemp() / "home"))
     for name in ("NETRC", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_PROJECT"):
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(wandb_logger, "_unreachable", [])
+    monkeypatch.setattr(session, "_unreachable", [])
     monkeypatch.setattr(relay, "INTERVAL_SECONDS", 0.05)
 
 
@@ -19,7 +20,7 @@ def own_home(tmp_path_factory, monkeypatch):
 def _server():
     with Server() as server:
         yield server
-        wandb_process.end_idle()
+        process.end_idle()
 
 
 @pytest.fixture

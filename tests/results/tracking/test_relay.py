@@ -11,7 +11,7 @@ from bistable_dl.results.tracking.base import Logger
 from bistable_dl.results.tracking.files import CSV, TensorBoard
 from bistable_dl.results.tracking.lightning_logger import LightningLogger
 from bistable_dl.results.tracking.relay import Tracking
-from bistable_dl.results.tracking.wandb_content import live_rows
+from bistable_dl.results.tracking.wandb_logger.content import live_rows
 from tests.cli.conftest import wait_until
 from tests.results.builders import planted_run
 

@@ -8,9 +8,8 @@ import pytest
 
 from bistable_dl.results.comparison.entry import Entry
 from bistable_dl.results.store import Store
-from bistable_dl.results.tracking import wandb_logger
 from bistable_dl.results.tracking.relay import Tracking
-from bistable_dl.results.tracking.wandb_logger import WandB
+from bistable_dl.results.tracking.wandb_logger import WandB, session
 from tests.cli.conftest import wait_until
 from tests.results.builders import planted_run
 
@@ -95,7 +94,7 @@ def test_a_run_deleted_on_the_server_comes_back_whole_under_a_new_id(server, pla
     assert track(run := plant(history=HISTORY)) == []
     ((second, sent),) = server.runs.items()
     assert second != first and sent.values("fold_0/train_loss") == [1, 0.5]
-    assert not offline_copies(run) and not wandb_logger._unreachable
+    assert not offline_copies(run) and not session._unreachable
 
 
 def test_a_run_is_sent_after_wandb_was_disabled(server, plant, monkeypatch):

@@ -19,9 +19,9 @@ from bistable_dl._cache.hashing import added, digest, hashed
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.results.comparison.entry import INCOMPLETE, run_marks
 from bistable_dl.results.run import Run
-from bistable_dl.results.tracking import wandb_content as content
 from bistable_dl.results.tracking.base import METRIC, Logger, Occasion, Session, outcome
-from bistable_dl.results.tracking.wandb_process import SenderProcess, SendError, sender
+from bistable_dl.results.tracking.wandb_logger import content
+from bistable_dl.results.tracking.wandb_logger.process import SenderProcess, SendError, sender
 
 _AGENT_VARIABLES = ("WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH", "WANDB_RUN_ID")
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import psutil
 
-_SCRIPT = Path(__file__).with_name("wandb_sender.py")
+_SCRIPT = Path(__file__).with_name("sender.py")
 # Starting takes seconds on a network file system, however short the wait for the server is set.
 _LOCAL_SECONDS = 120.0
 
