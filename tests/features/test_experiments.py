@@ -11,7 +11,7 @@ from bistable_dl.cli.config.objects import compose
 from bistable_dl.evaluation.fitting import cross_validate
 from bistable_dl.evaluation.protocols.standard import PooledKFold
 from bistable_dl.presets import conf_folder
-from bistable_dl.results import BandTests, chance_threshold, find_runs
+from bistable_dl.results import BandTests, chance_threshold, compare, find_runs
 from bistable_dl.results.report import document
 from bistable_dl.studies import MEGSwitch
 from bistable_dl.training import make_decoder
@@ -76,6 +76,13 @@ def test_sen_features(experiment, tmp_path):
     apart = table.filter(like="_", axis=0)["accuracy"]
     assert len(apart) >= 4
     assert table.loc["mean of conditions", "accuracy"] == pytest.approx(apart.mean())
+
+
+def test_sen_rejection(experiment, tmp_path):
+    table = experiment("rejection", SVM, TOGETHER, "model.features=global")("rejection")
+    assert len(table) == table["data.artifacts"].nunique() == 2
+    summary = compare(tmp_path).summary
+    assert sorted(table["p_value"]) == pytest.approx(sorted(summary["p_value"]), nan_ok=True)
 
 
 def test_sen_reduction(experiment, tmp_path):

@@ -20,6 +20,7 @@ from bistable_dl.evaluation.leaks.search import Found, find_leaks
 from bistable_dl.evaluation.runner import Evaluation, StageProgress
 from bistable_dl.evaluation.workers import Workers
 from bistable_dl.results.claims.runs import assess, read_permutations
+from bistable_dl.results.run import Run
 from bistable_dl.training.decoder import Decoder
 from bistable_dl.trials import Progress, Trials
 
@@ -104,7 +105,7 @@ class Bench:
     def baseline(self) -> Score:
         """The configuration's score, with the verdict that ``train`` gives it."""
         score = self.as_given.score(leaks=self.found.leaks)
-        if (run := self.evaluation.store.finished_run()) and read_permutations(run):
+        if run := stored_refits(self.evaluation):
             return replace(score, verdict=assess([run]).verdict)
         return score
 
@@ -146,6 +147,12 @@ class Bench:
             return score.finding(control, Status.CAUTION, f"{said} {unsure}")
         lost = "More than half of the margin over chance is gone."
         return score.finding(control, Status.WARNING, f"{said} {lost} {meaning}")
+
+
+def stored_refits(evaluation: Evaluation) -> Run | None:
+    """Return the configuration's results, if ``train`` has tested them by permutations."""
+    run = evaluation.store.finished_run()
+    return run if run and read_permutations(run) else None
 
 
 def has_effect(score: Score) -> bool:

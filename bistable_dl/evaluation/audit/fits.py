@@ -76,8 +76,11 @@ class CrossValidation:
         return self.folder / f"{fold.index:05d}.json"
 
     def _stored(self, fold: Fold) -> list[list[int]] | None:
+        """Answers of another shape are of trials that an earlier release read differently."""
+        hidden = len(self.occlusion.patches) + len(self.occlusion.windows) if self.occlusion else 0
         with suppress(OSError, ValueError):
-            return list(json.loads(self._file(fold).read_bytes()))
+            answers = list(json.loads(self._file(fold).read_bytes()))
+            return answers if np.shape(answers) == (1 + hidden, len(fold.test)) else None
         return None
 
     def fit(self, fold: Fold) -> None:

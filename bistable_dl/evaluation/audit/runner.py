@@ -20,16 +20,17 @@ from bistable_dl._cache.csvfile import read_csv, write_csv
 from bistable_dl._cache.hashing import plain
 from bistable_dl._viz.chart import Chart
 from bistable_dl.errors import InputError, check_choice, check_number
-from bistable_dl.evaluation.audit.bench import Bench
+from bistable_dl.evaluation.audit.bench import Bench, stored_refits
 from bistable_dl.evaluation.audit.controls import CONTROLS as _FUNCTIONS
 from bistable_dl.evaluation.audit.figures import channel_chart, window_chart
 from bistable_dl.evaluation.audit.findings import Finding, NotApplicableError, Status, conclusion
+from bistable_dl.evaluation.exposure import exposure, inner_decoder
 from bistable_dl.evaluation.protocols.base import Protocol
 from bistable_dl.evaluation.runner import Evaluation, Failure, StageProgress, is_disk_full
 from bistable_dl.evaluation.workers import Workers
 from bistable_dl.io.recording import several
-from bistable_dl.results.claims.verdict import ABOVE
-from bistable_dl.results.comparison.entry import MARKS, SIMULATED, TEST_SIGNALS
+from bistable_dl.results.claims.verdict import ABOVE, voided
+from bistable_dl.results.comparison.entry import LEAK, MARKS, SIMULATED, TEST_SIGNALS
 from bistable_dl.results.report.page import write_page
 from bistable_dl.studies.pipeline.labels import find_column
 from bistable_dl.training.decoder import Decoder
@@ -66,6 +67,13 @@ class Audit:
         if self.presses and isinstance(self.evaluation.data, Trials):
             raise InputError(
                 "Trials have no events for presses to name. Add a reaction_time column."
+            )
+        if getattr(inner_decoder(self.evaluation.decoder), "debug", None):
+            raise InputError("debug= cuts training short, so there is nothing to audit. Use train.")
+        if self.evaluation.protocol.permutations and not stored_refits(self.evaluation):
+            raise InputError(
+                "protocol.permutations is fitted by train, and the audit then quotes its test. Run "
+                "train with these settings first. The audit's own shuffles are --permutations."
             )
         if self.evaluation.protocol.fold is not None:
             raise InputError(
@@ -115,8 +123,8 @@ class Audit:
     def run(self, workers: Workers, progress: StageProgress | None = None) -> Iterator[Finding]:
         """Yield each finding once it is written. A control that fails does not stop the others."""
         evaluation = self.evaluation
-        trials = evaluation.load(progress)
-        evaluation.decoder.check(trials)
+        trials, folds, _ = evaluation.check(progress)
+        seen = exposure(evaluation.decoder, evaluation.data, trials, folds, evaluation.cache)
         for name in self.confounds:
             find_column(trials.table, name, "--confounds")
         bench = Bench(
@@ -129,8 +137,8 @@ class Audit:
             workers=workers,
             progress=progress or (lambda stage, done, total: None),
         )
-        origin = trials.provenance
-        marks = [SIMULATED] * origin.simulated + [TEST_SIGNALS] * origin.uses_test_signals
+        marks = [LEAK] * bool(voided(bench.found.leaks)) + [SIMULATED] * trials.provenance.simulated
+        marks += [TEST_SIGNALS] * seen["uses_test_signals"]
         self._store(_FUNCTIONS["baseline"](bench))
         settings = yaml.safe_dump(plain(evaluation.settings), sort_keys=False, allow_unicode=True)
         write_text(self.folder / "config.yaml", settings)
