@@ -124,3 +124,69 @@ def test_a_subjects_own_folder_names_it_but_a_sub_study_does_not(tmp_path):
     touch(tmp_path, "sub-study/anna/a.edf", "sub-study/ben/a.edf", "sub-07/eeg/a.edf")
     assert ids(tmp_path / "sub-study") == [("anna", "", ""), ("ben", "", "")]
     assert ids(tmp_path / "sub-07/eeg") == ids(tmp_path / "sub-07") == [("07", "", "")]
+
+
+def found(folder, *names, **keys):
+    sources = find_sources(touch(folder, *names), **keys)
+    return [(s.subject, s.session, s.run) for s in sources], " ".join(sources[0].notes)
+
+
+@pytest.mark.parametrize(
+    ("template", "expected"),
+    [
+        ("P0{p}_run{n}.edf", ("P01", "", "2")),
+        ("S00{p}R0{n}.edf", ("S001", "", "02")),
+        ("lab {p} Day {n}.edf", ("lab 1", "2", "")),
+        ("session{n}/ann{p}.edf", ("ann1", "2", "")),
+        ("kim{p}-block{n}/eeg.edf", ("kim1", "", "2")),
+        ("Subject0{p}_{n}.edf", ("Subject01", "", "")),
+        ("task{n}/participant_{p}.edf", ("participant_1", "", "")),
+    ],
+)
+def test_one_persons_files_are_one_subject(tmp_path, template, expected):
+    ids, notes = found(tmp_path, *(template.format(p=p, n=n) for p in (1, 2, 3) for n in (1, 2)))
+    assert len({subject for subject, _, _ in ids}) == 3 and ids[1] == expected
+    assert "data.subject_pattern" in notes
+
+
+@pytest.mark.parametrize("template", ["A0{p}{w}.edf", "{p}_{w}.edf", "{w}/S{p}.edf"])
+def test_names_that_may_be_one_persons_come_with_the_pattern_that_says_so(tmp_path, template):
+    names = [template.format(p=p, w=w) for p in (1, 2, 3) for w in "TE"]
+    pattern = found(tmp_path, *names)[1].split("'")[1]
+    assert len({source.subject for source in find_sources(tmp_path, pattern)}) == 3
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["S001R04", "S002R04"],
+        ["exp1_s01", "exp1_s02"],
+        ["patient_1", "patient_2", "control_1", "control_2"],
+    ],
+)
+def test_a_file_for_each_person_keeps_its_stem(tmp_path, names):
+    ids, notes = found(tmp_path, *(f"{name}.edf" for name in names))
+    assert {subject for subject, _, _ in ids} == set(names) and not notes
+
+
+def test_sessions_by_pattern_and_files_left_out(tmp_path):
+    names = ["sub-1_pre.edf", "sub-1_post.edf", "sub-1_test.edf"]
+    with pytest.raises(InputError, match=r"no session in sub-1_test\.edf"):
+        found(tmp_path, *names, session_pattern="_(pre|post)")
+    ids, notes = found(tmp_path, session_pattern="_(pre|post)", exclude="test")
+    assert [session for _, session, _ in ids] == ["post", "pre"] and "sub-1_test.edf" in notes
+
+
+def test_what_might_be_a_recording_is_not_skipped_in_silence(tmp_path):
+    (tmp_path / "gaze.edf").write_bytes(b"SR_RESEARCH_1000FILE")
+    ids, notes = found(tmp_path, "s1.edf", "s2.mat", "notes.txt")
+    assert len(ids) == 1 and "Not read as recordings: gaze.edf, s2.mat." in notes
+
+
+def test_a_fif_file_with_a_tag_added_in_place(tmp_path):
+    path = write_fif(tmp_path / "a.raw.fif").rename(tmp_path / "a.fif")
+    content = bytearray(path.read_bytes())
+    # The file's first tag is 36 bytes long. It now leads to a comment at the end, and that back.
+    content[12:16] = len(content).to_bytes(4, "big")
+    path.write_bytes(content + np.array([206, 10, 2, 36], ">i4").tobytes() + b"ok")
+    assert read(tmp_path).signals.n_times == 1000
