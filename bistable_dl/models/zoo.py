@@ -4,11 +4,14 @@ import importlib
 import inspect
 import traceback
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from importlib import metadata
 from types import ModuleType
 from typing import Any
 
+import mne
 import numpy as np
 import torch
 from torch import nn
@@ -18,10 +21,27 @@ from bistable_dl.errors import InputError, check_choice
 _FROM_THE_DATA = ("n_chans", "n_times", "n_outputs", "sfreq", "chs_info", "input_window_seconds")
 
 
+@contextmanager
+def _old_montage_names() -> Iterator[None]:
+    """braindecode asks for ``standard_1020``, which MNE 1.13 renamed and 1.14 is to refuse."""
+    make = mne.channels.make_standard_montage
+
+    def renamed(kind: str, *arguments: Any, **keywords: Any) -> Any:
+        name = kind.replace("standard_", "colin27_")
+        known = name in mne.channels.get_builtin_montages()
+        return make(name if known else kind, *arguments, **keywords)
+
+    mne.channels.make_standard_montage = renamed
+    try:
+        yield
+    finally:
+        mne.channels.make_standard_montage = make
+
+
 def import_models() -> ModuleType:
     """Import ``braindecode.models``, or say how to mend the installation."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _old_montage_names():
             warnings.simplefilter("ignore")
             return importlib.import_module("braindecode.models")
     except (ImportError, OSError, RuntimeError) as error:
@@ -57,6 +77,11 @@ def channel_info(channels: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     return [{**channel, "loc": np.pad(channel["loc"], (0, 9))} for channel in channels]
 
 
+def _named(names: list[str], _: nn.Module, arguments: Any, keywords: dict[str, Any]) -> Any:
+    """Labram finds each channel's embedding by its name, at every call."""
+    return arguments, {"ch_names": names, **keywords}
+
+
 def braindecode_network(
     name: str,
     n_chans: int,
@@ -76,6 +101,8 @@ def braindecode_network(
     check_choice("model.name", name, models)
     accepted = inspect.signature(models[name].__init__).parameters
     own = [key for key in accepted if key not in (*_FROM_THE_DATA, "self", "args", "kwargs")]
+    # Some models, such as BIOT, take lengths in samples straight from the rate.
+    sfreq = int(sfreq) if sfreq is not None and float(sfreq).is_integer() else sfreq
     arguments = {"n_chans": n_chans, "n_times": n_times, "n_outputs": n_classes, "sfreq": sfreq}
     for key, value in options.items():
         check_choice(f"model.options of {name}: key", key, own)
@@ -87,9 +114,12 @@ def braindecode_network(
     if channels is not None and "chs_info" in accepted:
         described["chs_info"] = channel_info(channels)
     try:
-        with warnings.catch_warnings(), torch.no_grad():
+        with warnings.catch_warnings(), _old_montage_names(), torch.no_grad():
             warnings.simplefilter("ignore")
             network: nn.Module = models[name](**described)
+            if channels and "ch_names" in inspect.signature(network.forward).parameters:
+                names = [channel["ch_name"] for channel in channels]
+                network.register_forward_pre_hook(partial(_named, names), with_kwargs=True)
             outputs = network.eval()(torch.randn(2, n_chans, n_times))
     except Exception as error:  # each model fails in its own way on sizes that it cannot take
         raise InputError(

@@ -104,7 +104,7 @@ def test_test_labels_change_no_prediction():
     labels[:24] = labels[:24][::-1]
     decoder = make_decoder(Lit, datamodule=Balanced, columns=["subject"], **SHORT)
     first, second = (
-        cross_validate(each, decoder, LeaveSubjectOut(fold=0))
+        cross_validate(each, decoder, LeaveSubjectOut())[:24]
         for each in (trials, trials.with_columns(label=labels))
     )
     assert set(first["subject"]) == {"s1"} and (first["label"] != second["label"]).any()

@@ -4,6 +4,7 @@ import io
 import pickle
 import time
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,12 @@ import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from bistable_dl._cache.atomic import atomic_path
+
+_COUNTERS = (
+    "epoch_loop.batch_progress",
+    "epoch_loop.automatic_optimization.optim_progress",
+    "epoch_loop.manual_optimization.optim_step_progress",
+)
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -44,7 +51,7 @@ class TimedCheckpoint(pl.Callback):
 
     Lightning's own checkpoints are taken before an epoch's end is complete, and their resume
     skips or repeats hooks and steps of schedulers. So this one is taken as the next epoch starts,
-    ahead of any other callback, and holds the epoch's number in place of the loops' progress.
+    ahead of any other callback, and only the counts of epochs and steps are restored of its loops.
     """
 
     def __init__(self, path: Path, seconds: float) -> None:
@@ -69,7 +76,9 @@ class TimedCheckpoint(pl.Callback):
     def on_load_checkpoint(
         self, trainer: pl.Trainer, module: pl.LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        del checkpoint["loops"]
+        saved, loop = checkpoint.pop("loops")["fit_loop"], trainer.fit_loop
+        for name in _COUNTERS:
+            attrgetter(name)(loop).load_state_dict(saved[name])
         self._first_epoch = checkpoint["epoch"]
         counts = dict.fromkeys(("ready", "started", "processed", "completed"), self._first_epoch)
-        trainer.fit_loop.epoch_progress.load_state_dict({"total": counts, "current": counts})
+        loop.epoch_progress.load_state_dict({"total": counts, "current": counts})
