@@ -24,7 +24,6 @@ from bistable_dl.cli.train import slurm
 from bistable_dl.errors import listing
 from bistable_dl.evaluation.workers import visible_gpus
 from bistable_dl.results.tracking.wandb_logger.process import SendError, sender
-from bistable_dl.results.tracking.wandb_logger.session import is_disabled
 from bistable_dl.training.gpus import cuda_problem, gpu_grant
 
 Findings = Iterator[tuple[Literal["ok", "note", "PROBLEM"], str]]
@@ -145,14 +144,13 @@ def scheduler() -> Findings:
 
 
 def wandb() -> Findings:
-    if is_disabled():
-        yield "note", "It is disabled by its environment variables, so nothing is logged."
-        return
     with tempfile.TemporaryDirectory(prefix="bistable-dl-") as out:
         process = sender(Path(out), offline=False)
         try:
             if process.online:
                 yield "ok", f"Logged in at {process.ask('verify', 30)['url']}: runs go online."
+            elif process.mode == "disabled":
+                yield "note", "W&B's mode is disabled, so nothing is logged to it."
             elif os.environ.get("WANDB_MODE") == "offline":
                 yield "ok", "WANDB_MODE=offline: runs are kept under out, for `wandb sync`."
             else:

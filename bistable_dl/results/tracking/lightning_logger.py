@@ -31,13 +31,15 @@ class LightningLogger(Logger):
             raise InputError(f"logger.options={self.options!r} must map arguments to values.")
         if inspect.isclass(made := self.code.load()):
             _check_methods(made)
+        self.code.arguments(dict(self.options or {}), {"save_dir": "", "name": ""})
 
     def open(self, run: Run, occasion: Occasion) -> Session:
         place = {"save_dir": str(occasion.out / "logs"), "name": run.name}
         logger = self.code.call(dict(self.options or {}), **place)
         _check_methods(type(logger))
-        logger.log_hyperparams({**naming.flatten(run.config), "seed": run.record["seed"]})
-        return _LightningSession(run, logger)
+        with self.code.blamed():
+            logger.log_hyperparams({**naming.flatten(run.config), "seed": run.record["seed"]})
+        return _LightningSession(run, self.code, logger)
 
 
 def _check_methods(kind: type) -> None:
@@ -49,19 +51,23 @@ def _check_methods(kind: type) -> None:
 
 
 class _LightningSession(Session):
-    def __init__(self, run: Run, logger: Any) -> None:
+    def __init__(self, run: Run, code: Code, logger: Any) -> None:
         super().__init__(run)
-        self.logger = logger
+        self.code, self.logger = code, logger
+
+    def _call(self, method: str, *arguments: Any) -> None:
+        if hasattr(self.logger, method):
+            with self.code.blamed():
+                getattr(self.logger, method)(*arguments)
 
     def update(self) -> None:
         for step, values in (rows := by_step(self.feed.take())).items():
-            self.logger.log_metrics(values, step)
-        if rows and hasattr(self.logger, "save"):
-            self.logger.save()
+            self._call("log_metrics", values, step)
+        if rows:
+            self._call("save")
 
     def finish(self, run: Run, exit_code: int) -> None:
         self.update()
         if run.complete:
-            self.logger.log_metrics(finite(outcome(run, exit_code)), 0)
-        if hasattr(self.logger, "finalize"):
-            self.logger.finalize("failed" if exit_code else "success")
+            self._call("log_metrics", finite(outcome(run, exit_code)), 0)
+        self._call("finalize", "failed" if exit_code else "success")

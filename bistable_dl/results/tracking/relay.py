@@ -71,7 +71,7 @@ class Tracking:
 
 
 def _failed(logger: Logger, cause: object) -> str:
-    if isinstance(cause, Exception) and type(cause) not in (InputError, RuntimeError):
+    if isinstance(cause, Exception) and not isinstance(cause, InputError | RuntimeError):
         cause = f"{type(cause).__name__}: {cause}"
     return f"The results are stored, but {logger.title} failed: {cause}"
 

@@ -32,7 +32,7 @@ class SenderProcess:
 
     def __init__(self, variables: dict[str, str]) -> None:
         self.settings = _settings(variables)
-        self.online = False
+        self.mode = "offline"
         self._process = subprocess.Popen(
             [sys.executable, "-P", str(_SCRIPT)],
             env=variables,
@@ -43,7 +43,11 @@ class SenderProcess:
         )
         self._replies: queue.SimpleQueue[str] = queue.SimpleQueue()
         threading.Thread(target=self._listen, daemon=True).start()
-        self.online = self.ask("connect", _LOCAL_SECONDS)["online"]
+        self.mode = self.ask("connect", _LOCAL_SECONDS)["mode"]
+
+    @property
+    def online(self) -> bool:
+        return self.mode == "online"
 
     def _listen(self) -> None:
         assert self._process.stdout is not None
@@ -102,7 +106,7 @@ def sender(out: Path, offline: bool, without: tuple[str, ...] = ()) -> SenderPro
     variables = {"WANDB_DATA_DIR": str(folder / "data"), "WANDB_CACHE_DIR": str(folder / "cache")}
     variables |= {k: v for k, v in os.environ.items() if k not in ("WANDB_SERVICE", *without)}
     variables |= {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
-    if offline:
+    if offline and variables.get("WANDB_MODE") != "disabled":
         variables["WANDB_MODE"] = "offline"
     with suppress(IndexError):
         kept = _idle.pop()

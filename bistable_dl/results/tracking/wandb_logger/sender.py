@@ -22,9 +22,9 @@ class Sender:
         self.mode = wandb.setup().settings.mode
 
     def connect(self) -> dict[str, Any]:
-        if self.mode != "offline":
+        if self.mode not in ("offline", "disabled"):
             self.mode = "online" if self.wandb.login(prompt=False, verify=False) else "offline"
-        return {"online": self.mode == "online"}
+        return {"mode": self.mode}
 
     def verify(self) -> dict[str, Any]:
         self.wandb.login(prompt=False, verify=True)

@@ -82,7 +82,7 @@ class WandB(Logger):
         return 3 * self.timeout + 600  # each request has its own limit, which comes first
 
     def open(self, run: Run, occasion: Occasion) -> Session:
-        return _Disabled(run) if is_disabled() else _WandBSession(self, run, occasion)
+        return _WandBSession(self, run, occasion)
 
     def log(
         self, run: Run, out: Path, group: str | None = None, exit_code: int = 0, label: str = ""
@@ -117,14 +117,15 @@ class WandB(Logger):
 
 def log_trial(settings: WandB, runs: Sequence[Run], out: Path, exit_code: int) -> None:
     """Give an agent's run the means of its configurations, which have runs of their own."""
-    if is_disabled():
-        return
     outcomes = [outcome(run, exit_code) for run in runs]
     summary: dict[str, Any] = {"configurations": len(runs), "exit_code": exit_code}
     for key in (METRIC, "test/accuracy", "test/balanced_accuracy"):
         values = [each[key] for each in outcomes]
         summary[key] = fmean(values) if values and None not in values and not exit_code else None
     process = sender(out, settings.mode == "offline" or bool(_unreachable))
+    if process.mode == "disabled":
+        process.set_aside()
+        return
     init = {"dir": str(out), "group": _trial_group(), "job_type": "trial"}
     process.ask("open", settings.timeout, init=init, must_resume=False, timeout=settings.timeout)
     reply = process.ask(
@@ -142,18 +143,8 @@ def log_trial(settings: WandB, runs: Sequence[Run], out: Path, exit_code: int) -
         raise SendError(reply["refused"])
 
 
-def is_disabled() -> bool:
-    disabled = os.environ.get("WANDB_DISABLED", "").lower() in ("1", "true")
-    return disabled or os.environ.get("WANDB_MODE") == "disabled"
-
-
 def _trial_group() -> str:
     return f"sweep-{os.environ['WANDB_SWEEP_ID']}-{os.environ.get('WANDB_RUN_ID')}"
-
-
-class _Disabled(Session):
-    def update(self) -> None:
-        self.delivered = False
 
 
 class _WandBSession(Session):
@@ -189,6 +180,9 @@ class _WandBSession(Session):
             if self.process is None:
                 without = () if self.is_trial else _AGENT_VARIABLES
                 self.process = sender(self.occasion.out, self.offline, without)
+            if self.process.mode == "disabled":
+                self.delivered = False
+                return
             # Each job of a shared configuration would write the whole copy over again.
             if not (self.place or ending or self.process.online) and self.occasion.shares_folds:
                 return
@@ -204,6 +198,9 @@ class _WandBSession(Session):
             except _RefusedError as error:
                 self.process.set_aside()
                 self._fall_back(f"W&B refused a run's data ({error}), so it is kept offline.")
+            except Exception:
+                self.process.end()
+                raise
 
     def _fall_back(self, cause: str) -> None:
         self.warnings.append(
