@@ -19,7 +19,7 @@ from bistable_dl.results.claims.runs import mean_recall
 from bistable_dl.results.claims.verdict import Verdict, by_design, by_refits, corrected
 from bistable_dl.stats import ALPHA, TESTS, UnitScores, meta_analysis, paired_test
 
-POOLED = ("subjects", "subjects_percepts", "runs_percepts")
+POOLED = ("subjects", "subjects_percepts", "early_to_late")
 
 
 def _judged(case: Case, study: Fitted) -> tuple[list[Verdict], list[UnitScores]]:

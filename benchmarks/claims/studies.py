@@ -58,7 +58,10 @@ class Study:
     def table(self, rng: np.random.Generator) -> pd.DataFrame:
         subject, run, place = np.indices((self.subjects, self.runs, self.trials)).reshape(3, -1)
         if self.one_class_per:
-            y = {"subject": subject, "run": run}[self.one_class_per] % self.classes
+            groups = (
+                rng.permutation(self.subjects)[subject] if self.one_class_per == "subject" else run
+            )
+            y = groups % self.classes
         else:
             y = np.concatenate([self._labels(rng) for _ in range(self.subjects * self.runs)])
         return pd.DataFrame(
@@ -128,7 +131,6 @@ CASES = {
     "one_subject_runs": Case(Study(subjects=1, runs=6, **PERCEPTS), BY_RUN, 0.8),
     "blocks": Case(Study(subjects=4, runs=2, **UNEVEN), WithinSubject(by="blocks", folds=3), 0.6),
     "blocks_percepts": Case(LONG, WithinSubject(by="blocks", folds=4)),
-    "blocks_percepts_short_gap": Case(LONG, WithinSubject(by="blocks", folds=4, gap=4)),
     "blocks_percepts_gap": Case(LONG, WithinSubject(by="blocks", folds=4, gap=10), 0.9),
     "random_percepts": Case(
         Study(subjects=4, trials=60, **PERCEPTS), WithinSubject(by="random", train_per_class=10)
@@ -146,7 +148,7 @@ CASES = {
     "learning_curve": Case(Study(**PERCEPTS), LearningCurve(folds=4, sizes=[3]), 0.8),
     "transfer": Case(Study(lean=1.0, **UNEVEN), Transfer(), 1.2, paired=True),
     "calibration": Case(Study(subjects=6, trials=80, **PERCEPTS), Calibration(sizes=[8]), 0.7),
-    "early_to_late": Case(Study(subjects=6, trials=80, **PERCEPTS), EarlyToLate(), 1.0),
+    "early_to_late": Case(Study(trials=80, **PERCEPTS), EarlyToLate(), 0.9, paired=True),
     "early_to_late_one_subject": Case(
         Study(subjects=1, trials=240, **PERCEPTS), EarlyToLate(), 1.2
     ),

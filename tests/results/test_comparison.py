@@ -179,7 +179,7 @@ def test_nothing_is_claimed_from_a_leak_and_it_stands_beside_the_score(cli, tmp_
     row = report.summary.set_index("configuration").loc["a"]
     assert row["leak"] and not row["above_chance"] and np.isnan([row.p_value, row.ci_low]).all()
     assert report.comparisons.empty
-    assert report.overview.set_index("configuration")["mean_rank"].dropna().to_dict() == {"b": 1}
+    assert report.overview.set_index("configuration")["study"].dropna().index.tolist() == ["b"]
     assert "Warning: s1 and s2 are one." in cli("report", tmp_path)[1]
     for file in ("report.html", "report/study-leave-subject-out-methods.txt"):
         assert "s1 and s2 are one." in (tmp_path / file).read_text()

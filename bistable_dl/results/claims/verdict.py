@@ -44,7 +44,8 @@ class Verdict:
     compared
         How many configurations were tested together.
     refits
-        The number of permutations, if the test is by refitting.
+        The balanced accuracies on permuted labels, if the test is by refitting. The standard error
+        is then their spread, which gives no interval.
     """
 
     chance: float
@@ -54,7 +55,7 @@ class Verdict:
     p_value: float = math.nan
     p_holm: float = math.nan
     compared: int = 1
-    refits: int = 0
+    refits: tuple[float, ...] = ()
 
     @property
     def above_chance(self) -> bool:
@@ -66,14 +67,19 @@ class Verdict:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The 95 % interval of ``score``."""
+        """The 95 % interval of ``score``, which never ends below chance.
+
+        What one fold tests the others lack, and that can hold a useless decoder far below it.
+        """
+        if self.refits:
+            return math.nan, math.nan
         low, high = np.clip(self.estimate.interval, 0, 1)
-        return float(low), float(high)
+        return float(low), float(np.maximum(high, self.chance))
 
     @property
     def detectable(self) -> float:
         """The least excess over chance that this study would show four times in five."""
-        if self.refits and self.compared / (self.refits + 1) > ALPHA:
+        if self.refits and self.compared / (len(self.refits) + 1) > ALPHA:
             return math.inf
         return self.estimate.detectable(ALPHA / self.compared)
 
@@ -89,10 +95,12 @@ class Verdict:
             return f"{capitalised(self.label)}: {self.obstacle.rstrip('.')}."
         p = p_text(self.p_holm)
         corrected = f", corrected for {self.compared} configurations" * (self.compared > 1)
-        score = "balanced accuracy" + ", less what the refits gained," * bool(self.refits)
+        if self.refits:
+            against = f"against {percent(float(np.mean(self.refits)))} % on permuted labels"
+        else:
+            against = f"(95 % interval {interval(*self.interval)}) against {percent(self.chance)} %"
         sentence = (
-            f"{capitalised(self.label)}: {score} {percent(self.score)} % (95 % interval "
-            f"{interval(*self.interval)}) against {percent(self.chance)} %, "
+            f"{capitalised(self.label)}: balanced accuracy {percent(self.score)} % {against}, "
             f"p {'< ' + p[1:] if p[0] == '<' else '= ' + p}{corrected} ({self.test})."
         )
         return sentence if self.above_chance else f"{sentence} {self._reach}"
@@ -147,13 +155,11 @@ def by_refits(observed: float, permuted: Sequence[float], scheme: str, chance: f
     p = float((1 + (null >= observed - 1e-12).sum()) / (1 + len(null)))
     return Verdict(
         chance=chance,
-        test=f"permutation test, {counted(len(null), 'refit')} with {scheme}, which scored "
-        f"{percent(null.mean())} % on average",
-        # What the refits earn without any effect is taken off.
-        estimate=Estimate(observed - null.mean() + chance, null.std(ddof=1), len(null) - 1),
+        test=f"permutation test of {counted(len(null), 'refit')} with {scheme}",
+        estimate=Estimate(observed, null.std(ddof=1), len(null) - 1),
         p_value=p,
         p_holm=p,
-        refits=len(null),
+        refits=tuple(null.tolist()),
     )
 
 

@@ -151,7 +151,12 @@ class Entry:
             return None
         if design.by_class or self.metric in (ACCURACY, BALANCED_ACCURACY):
             return BALANCED_ACCURACY, design.balanced_accuracy()
-        return self.metric, self._on(design, self.metric)
+        # Small parts would bias a score such as F1, so only those with a chance level use them.
+        return self.metric, self._on(design if self._has_chance else design.whole(), self.metric)
+
+    @property
+    def _has_chance(self) -> bool:
+        return bool(np.isfinite(self.metric.chance(len(self.record["classes"]))))
 
     @cached_property
     def score(self) -> tuple[float, float, float]:
@@ -165,12 +170,14 @@ class Entry:
             return mean, np.nan, np.nan
         margin = self._on(design.whole(), self.metric).estimate().margin
         ends = [mean - margin, mean + margin]
-        if self.paired[0] == self.metric:
+        if self.paired[0] == self.metric and self._has_chance:
             ends += self.paired[1].estimate(self.verdict.chance).interval
-        elif not design.by_class:
+        elif self.metric == ACCURACY and not design.by_class:
             ends += self._on(design, self.metric).estimate().interval
         if not (ends := [end for end in ends if np.isfinite(end)]):
             return mean, np.nan, np.nan
+        if self._has_chance:
+            ends.append(max(*ends, self.metric.chance(len(self.record["classes"]))))
         least, most = (0, 1) if self.metric.is_share else (-np.inf, np.inf)
         return mean, max(min(*ends, mean), least), min(max(*ends, mean), most)
 

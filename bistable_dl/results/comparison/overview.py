@@ -86,6 +86,7 @@ class Overview:
     def mean_ranks(self) -> pd.Series:
         """Ranks compare like with like, so only rows with a score in every column have one."""
         whole = self.ranked.dropna(axis=1, how="all").dropna()
+        whole = whole if len(whole) > 1 else whole[:0]
         return whole.rank(ascending=False).mean(axis=1).reindex(self.scores.index)
 
     @cached_property
@@ -135,8 +136,8 @@ class Overview:
         if self.metric != self.boards[0].metric:
             sentences.append("Accuracy is balanced here, because some classes are unequal.")
         sentences += [f"{key} {meaning}." for key, meaning in _SIGNS.items() if key in signs]
-        if self.mean_ranks.isna().any():
-            sentences.append("Only models with a score on every ranked data set have a rank.")
+        if len(self.names) > 1 and self.mean_ranks.isna().any():
+            sentences.append("Ranks are among the models that have a score on every data set.")
         if any(board.unequal_sight for board in self.boards):
             sentences.append(
                 "The models did not all see the same of the test subject, so the ranks do not "
