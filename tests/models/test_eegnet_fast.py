@@ -8,8 +8,7 @@ from torch.nn import functional
 
 from bistable_dl import InputError
 from bistable_dl.models import FastEEGNet
-from bistable_dl.models.eegnet_fast import functions
-from bistable_dl.models.eegnet_fast.network import _dropout, _filter_by_fft
+from bistable_dl.models.eegnet_fast.network import _activate_fused, _dropout, _filter_by_fft
 
 
 def assert_same_values_and_gradients(ours, reference, *arguments):
@@ -26,12 +25,11 @@ def assert_same_values_and_gradients(ours, reference, *arguments):
         torch.testing.assert_close(got.double(), wanted, atol=float(tolerance), rtol=0)
 
 
-@pytest.mark.parametrize("ours", [functions.filter_channels, _filter_by_fft])
 @given(st.integers(1, 3), st.integers(1, 3), st.integers(1, 200), st.integers(1, 90))
-def test_filters_are_torchs_convolution(ours, batch, n_chans, n_times, n_taps):
+def test_fourier_filter_is_torchs_convolution(batch, n_chans, n_times, n_taps):
     torch.manual_seed(0)
     assert_same_values_and_gradients(
-        ours,
+        _filter_by_fft,
         lambda x, taps: functional.conv1d(x, taps[:, None], padding=n_taps // 2, groups=n_chans),
         torch.randn(batch, n_chans, n_times),
         torch.randn(n_chans, n_taps),
@@ -47,7 +45,7 @@ def test_fused_activation_is_torchs_norm_elu_and_pooling(batch, pool, n_pools, l
         norm.bias.normal_()
     stock = copy.deepcopy(norm).double()
     assert_same_values_and_gradients(
-        lambda x: functions.activate(x, norm, pool),
+        lambda x: _activate_fused(x, norm, pool),
         lambda x: functional.avg_pool1d(functional.elu(stock(x)), pool),
         3 + 2 * torch.randn(batch, 3, pool * n_pools + left_over % pool),
     )

@@ -5,17 +5,21 @@ A batch norm or another convolution in time only changes the weights. A convolut
 channels commutes with the filters, so it can go first, and leaves few signals to filter.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bistable_dl.models.acceleration.convolution import convolve, filter_planes
+from bistable_dl.models.acceleration.convolution import convolve, filter_planes, mix
+from bistable_dl.models.acceleration.kernels.normalising import (
+    LEAST_POWER,
+    VarianceLostError,
+    filter_moments,
+    normalise,
+)
 from bistable_dl.models.acceleration.moments import Signal
-
-# A filter that passes less of its input's power has its variance lost in float32's rounding.
-_LEAST_POWER = 1e-3
 
 
 class Edge(NamedTuple):
@@ -52,18 +56,43 @@ class Bank(NamedTuple):
         ]
         return torch.cat([ends[0], inner, ends[1]], 3) if ends else inner
 
-    def moments(self, eps: float) -> tuple[Tensor, Tensor]:
+    def normalised(
+        self,
+        running: tuple[Tensor, Tensor] | tuple[None, None],
+        weight: Tensor | None,
+        bias: Tensor | None,
+        training: bool,
+        momentum: float,
+        eps: float,
+    ) -> "Bank":
+        """The bank after a batch norm, whose running mean and variance it moves."""
+        length = self.inner_length + sum(edge.shift.shape[1] for edge in self.edges)
+        count = self.signal.x.shape[0] * self.signal.x.shape[1] * length
+        if training and self.signal.compiled and not self.edges:
+            windows = self.signal.window_moments(self.taps.shape[1], self.padding)
+            with contextlib.suppress(VarianceLostError):
+                given = self.taps, self.shift, weight, bias, windows, running
+                return Bank(self.signal, self.padding, *normalise(*given, count, momentum, eps))
+        mean, variance = self._moments(eps) if training or running[0] is None else running
+        if training and running[0] is not None:
+            # Through ``data``, since torch's own norm does not count this as a change either.
+            running[0].data.lerp_(mean.detach(), momentum)
+            running[1].data.lerp_(variance.detach() * (count / (count - 1)), momentum)
+        gain = (variance + eps).rsqrt() if weight is None else (variance + eps).rsqrt() * weight
+        offset = -mean * gain if bias is None else torch.addcmul(bias, mean, gain, value=-1)
+        return self._scaled(gain, offset)
+
+    def _moments(self, eps: float) -> tuple[Tensor, Tensor]:
         """Each filter's mean and variance over the batch, without running it."""
-        taps, shift = self.taps.double(), self.shift.double()
+        n_taps = self.taps.shape[1]
         for precise in (False, True):
             signal = self.signal.precise if precise else self.signal
-            means, products = signal.window_moments(taps.shape[1], self.padding)
-            mean = torch.addmv(shift, taps, means)
-            variance = (taps @ torch.addr(products, means, means, alpha=-1) * taps).sum(1)
-            with torch.no_grad():
-                at_stake = taps.square().sum(1) * products[0, 0]
-                if bool(((variance + eps) >= _LEAST_POWER * at_stake).all()):
-                    break
+            windows = signal.window_moments(n_taps, self.padding)
+            mean, variance = filter_moments(self.taps, windows)
+            power = (windows[1:].diagonal() + windows[0].square()).max()
+            if (variance + eps >= LEAST_POWER * self.taps.square().sum(1) * power).all():
+                break
+        mean = mean + self.shift
         if self.edges:
             mean, variance = self._with_edges(signal, mean, variance)
         return mean.to(self.taps.dtype), variance.clamp(min=0).to(self.taps.dtype)
@@ -71,10 +100,9 @@ class Bank(NamedTuple):
     def _with_edges(self, signal: Signal, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         all_means, all_variances = [mean[:, None]], [variance[:, None]]
         for edge in self.edges:
-            weights, (means, products) = edge.weights.double(), signal.span_moments(edge.span)
-            all_means.append(weights @ means + edge.shift)
-            covariance = torch.addr(products, means, means, alpha=-1)
-            all_variances.append((weights @ covariance * weights).sum(2))
+            means, variances = filter_moments(edge.weights, signal.span_moments(edge.span))
+            all_means.append(means + edge.shift)
+            all_variances.append(variances)
         means, variances = torch.cat(all_means, 1), torch.cat(all_variances, 1)
         shares = means.new_ones(means.shape[1])
         shares[0] = self.inner_length
@@ -82,7 +110,7 @@ class Bank(NamedTuple):
         mean = means @ shares
         return mean, (variances + (means - mean[:, None]).square()) @ shares
 
-    def scaled(self, gain: Tensor, offset: Tensor) -> "Bank":
+    def _scaled(self, gain: Tensor, offset: Tensor) -> "Bank":
         """The bank whose outputs are these times ``gain`` plus ``offset``, both ``(filters,)``."""
         column = gain[:, None]
         edges = tuple(
@@ -140,13 +168,14 @@ class Bank(NamedTuple):
             taps = self.taps.view(groups, 1, per_group, -1)
             kernels = (grouped.transpose(2, 3) @ taps).flatten(0, 1)
             return convolve(x, kernels, shift, self.padding)[:, :, None]
-        # ``weight @ x`` would transpose a copy of the whole batch first.
-        mixed = torch.bmm(weight.view(1, n_out, -1).expand(len(x), -1, -1), x)
-        taps = self.taps.repeat_interleave(n_out // groups, 0)
-        inner = filter_planes(mixed[:, :, None], taps, shift, self.padding)
+        mixed, taps = mix(weight, x), self.taps
+        taps = (
+            taps if n_out == groups else taps[:, None].expand(-1, n_out // groups, -1).flatten(0, 1)
+        )
+        inner = filter_planes(mixed, taps, shift, self.padding)
         if not self.edges:
             return inner
-        signals, ends = mixed.unflatten(1, (groups, -1)), []
+        signals, ends = mixed.view(len(x), groups, -1, x.shape[2]), []
         for edge in self.edges:
             end = torch.einsum("fts,bfds->bfdt", edge.weights, signals[..., edge.span])
             end = (end + totals * edge.shift[:, None]).flatten(1, 2)[:, :, None]

@@ -1,14 +1,17 @@
 """A tensor that has not been computed, because the next operation may not need it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+_REAL = frozenset([Tensor, nn.Parameter])
+_LEAVES = _REAL | {int, float, bool, str, slice, type(None), type(...)}
 _PROPERTIES = Tensor.shape, Tensor.ndim, Tensor.dtype, Tensor.device, Tensor.is_cpu, Tensor.is_cuda
-KNOWN_BEFOREHAND = frozenset(
+_KNOWN_BEFOREHAND = frozenset(
     [Tensor.dim, Tensor.size, Tensor.numel, Tensor.__len__, Tensor.is_floating_point]
     + [attribute.__get__ for attribute in _PROPERTIES]  # type: ignore[attr-defined]
 )
@@ -53,18 +56,19 @@ class Deferred(Tensor):
         """Compute it as it would have been at the time."""
         if self._real is None:
             assert self._compute is not None
-            with (
-                torch._C.DisableTorchFunction(),
-                torch._C._DisableAutocast(),
-                torch.set_grad_enabled(self.with_grad),
-            ):
-                self._real = laid_out(self._compute(), self.stride())
+            with torch._C.DisableTorchFunction(), torch._C._DisableAutocast():
+                before = torch.is_grad_enabled()
+                torch._C._set_grad_enabled(self.with_grad)
+                try:
+                    self._real = laid_out(self._compute(), self.stride())
+                finally:
+                    torch._C._set_grad_enabled(before)
             self._recipe, self._compute, self.sources = None, None, ()
         return self._real
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in KNOWN_BEFOREHAND:
+        if func in _KNOWN_BEFOREHAND:
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **kwargs or {})
         # torch turns forward gradients off inside an autograd function's ``forward``.
@@ -78,41 +82,47 @@ class Deferred(Tensor):
         return func(*args, **kwargs)
 
 
-def settled(values: Any, hidden: bool = False) -> Any:
-    """``values`` with real tensors. ``hidden`` says that autograd has seen only the stand-ins."""
-
-    def real(x: Deferred) -> Tensor:
-        result = x.settle()
-        if hidden and result.requires_grad:
+def settled(value: Any, hidden: bool = False) -> Any:
+    """``value`` with real tensors. ``hidden`` says that autograd has seen only the stand-ins."""
+    kind = type(value)
+    if kind is Deferred:
+        value = value.settle()
+        if hidden and value.requires_grad:
             raise RuntimeError(
                 "an autograd function or compiled code was handed a tensor that accelerate had "
                 "put off computing, and would lose its gradient"
             )
-        return result
-
-    return real(values) if type(values) is Deferred else tree_map_only(Deferred, real, values)
+        return value
+    if kind in _LEAVES:
+        return value
+    if kind is tuple or kind is list:
+        return kind([settled(item, hidden) for item in value])
+    if kind is dict:
+        return {key: settled(item, hidden) for key, item in value.items()}
+    return tree_map_only(Deferred, lambda x: settled(x, hidden), value)
 
 
 def recipe_of(x: Any) -> Any:
     return x.recipe if type(x) is Deferred else None
 
 
+def is_dense(x: Any) -> bool:
+    return type(x) in _REAL and x.layout is torch.strided and not x.is_nested
+
+
 def is_like(x: Tensor, other: Any, shape: Sequence[int] | None = None) -> bool:
     """Whether ``other`` is a real, dense tensor of ``x``'s kind, and of that shape."""
     return (
-        isinstance(other, Tensor)
-        and type(other) is not Deferred
-        and other.dtype == x.dtype
-        and other.device == x.device
-        and other.layout == torch.strided
-        and not other.is_nested
+        is_dense(other)
+        and other.dtype is x.dtype
+        and (other.is_cpu if x.is_cpu else other.device == x.device)
         and (shape is None or other.shape == shape)
     )
 
 
-def laid_out(x: Tensor, strides: Sequence[int]) -> Tensor:
+def laid_out(x: Tensor, strides: tuple[int, ...]) -> Tensor:
     """``x`` in that memory layout, on which ``view`` and the order of dropout's draws depend."""
-    if x.stride() == tuple(strides):
+    if x.stride() == strides:
         return x
     if all(n == 1 or a == b for n, a, b in zip(x.shape, x.stride(), strides, strict=True)):
         return x.as_strided(x.shape, strides)
@@ -121,9 +131,14 @@ def laid_out(x: Tensor, strides: Sequence[int]) -> Tensor:
 
 def is_channels_last(x: Tensor) -> bool:
     """Whether torch takes ``x`` for channels-last, and so lays out what it computes from it."""
-    if x.dim() != 4 or not x.stride(1):
+    return has_channels_last(x.shape, x.stride())
+
+
+@functools.lru_cache(maxsize=1024)
+def has_channels_last(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
+    if len(shape) != 4 or not strides[1]:
         return False
-    shape, strides, least = x.shape, x.stride(), 0
+    least = 0
     for axis in (1, 3, 2, 0):
         if strides[axis] < least or (axis == 0 and least == strides[1]):
             return False
@@ -131,7 +146,8 @@ def is_channels_last(x: Tensor) -> bool:
     return True
 
 
-def strides_of(shape: Sequence[int], channels_last: bool = False) -> tuple[int, ...]:
+@functools.lru_cache(maxsize=1024)
+def strides_of(shape: tuple[int, ...], channels_last: bool = False) -> tuple[int, ...]:
     strides, step = [0] * len(shape), 1
     for axis in (1, 3, 2, 0) if channels_last else reversed(range(len(shape))):
         strides[axis], step = step, step * shape[axis]

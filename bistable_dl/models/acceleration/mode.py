@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,14 @@ from bistable_dl.models.acceleration.moments import Signal
 
 Rule = Callable[..., Tensor | None]
 """Takes the mode and an operation's arguments. Returns its result, or ``None`` to leave it be."""
+
+
+class Rules(NamedTuple):
+    """By torch function: the rules for real tensors, and those when an argument is deferred."""
+
+    real: Mapping[Any, Rule]
+    deferred: Mapping[Any, Rule]
+
 
 _ORDINARY = frozenset([Tensor, nn.Parameter, Deferred])
 # What torch's Python layer costs us for each operation, in the values that a rule could handle.
@@ -28,7 +36,7 @@ class Shortcuts(TorchFunctionMode):
     ``scale`` times this one.
     """
 
-    def __init__(self, rules: Mapping[Any, Rule], always: bool, scale: float = 1) -> None:
+    def __init__(self, rules: Rules, always: bool, scale: float = 1) -> None:
         super().__init__()
         self.rules, self.always, self.scale = rules, always, scale
         self.calls, self.values = 0, 0.0
@@ -61,7 +69,7 @@ class Shortcuts(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.calls += 1
         kwargs = kwargs or {}
-        rule = self.rules.get(func)
+        rule = self.rules[Deferred in types].get(func)
         if rule is not None and _ORDINARY.issuperset(types) and is_plain_autograd():
             with torch._C.DisableTorchFunctionSubclass():
                 result = rule(self, *args, **kwargs)
@@ -73,6 +81,8 @@ class Shortcuts(TorchFunctionMode):
 
     def before_writing(self, targets: Any) -> None:
         """Compute whatever still has to read tensors that are about to change."""
+        if type(targets) is Tensor and targets.dtype is torch.int64:  # a norm counts its batches
+            return
         tensors = [targets] if isinstance(targets, Tensor) else tree_leaves(targets)
         written = {_storage(x.settle() if type(x) is Deferred else x) for x in tensors}
         for key, (x, _) in list(self._signals.items()):

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from bistable_dl.errors import InputError, check_choice
 from bistable_dl.models.acceleration.deferred import settled
-from bistable_dl.models.acceleration.mode import Shortcuts, is_plain_autograd
+from bistable_dl.models.acceleration.mode import Rules, Shortcuts, is_plain_autograd
 from bistable_dl.models.acceleration.rehearsal import (
     HOOKS,
     difference,
@@ -22,11 +22,12 @@ from bistable_dl.models.acceleration.rehearsal import (
     is_torchs,
     rehearse,
 )
-from bistable_dl.models.acceleration.rules import dropout, filtering, layers
+from bistable_dl.models.acceleration.rules import convolutions, dropout, layers, rearranging
 
 Network = TypeVar("Network", bound=nn.Module)
 
-RULES = filtering.RULES | layers.RULES | dropout.RULES
+_FOR_ANY = convolutions.RULES | layers.RULES | dropout.RULES
+RULES = Rules(_FOR_ANY, _FOR_ANY | rearranging.RULES)
 _CHECKED_TRIALS = 8
 _thread = threading.local()
 
@@ -82,10 +83,11 @@ def warm_up() -> None:
     with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
         network = nn.Sequential(
             *(nn.Conv2d(1, 2, (1, 3)), nn.BatchNorm2d(2), nn.Conv2d(2, 2, (2, 1), groups=2)),
-            *(nn.BatchNorm2d(2), nn.Dropout()),
+            nn.BatchNorm2d(2),
         )
         with Shortcuts(RULES, always=True):
-            network(torch.randn(2, 1, 2, 8)).sum().backward()
+            x = network(torch.randn(2, 1, 2, 8)) + 0
+            nn.functional.scaled_dot_product_attention(x, x, x, dropout_p=0.5).sum().backward()
 
 
 def _installed(module: nn.Module) -> list["_Forward"]:
@@ -139,7 +141,9 @@ class _Forward:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling() or self.note or getattr(_thread, "inside", False):
             return self.__wrapped__(*args, **kwargs)
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+        flat = not kwargs and all(type(x) is Tensor for x in args)
+        given = args if flat else tree_leaves((args, kwargs))
+        tensors = [x for x in given if isinstance(x, Tensor)]
         if not tensors or not self._may_apply(tensors):
             return self.__wrapped__(*args, **kwargs)
         _thread.inside = True
@@ -172,7 +176,7 @@ class _Forward:
     def _run(self, mode: Shortcuts, /, *args: Any, **kwargs: Any) -> Any:
         with mode:
             result = self.__wrapped__(*args, **kwargs)
-        return result if type(result) is Tensor else settled(result)
+        return settled(result)
 
     def _check(self, args: Any, kwargs: Any, batch: int) -> bool:
         """Whether the shortcuts pay on this batch, and give what the network itself does."""

@@ -1,1 +1,1 @@
-"""EEGNet with its channels mixed first, and its compiled kernels."""
+"""EEGNet with its channels mixed first."""

@@ -1,6 +1,7 @@
 """EEGNet with its channels mixed before time is filtered."""
 
 import math
+from typing import Any
 
 import torch
 from scipy.fft import next_fast_len
@@ -25,8 +26,27 @@ class FastEEGNet(nn.Module):
     The arguments after ``n_classes`` are those of braindecode's ``EEGNet``, which
     ``to_braindecode`` returns with the same logits.
 
-    Training in float32 on a CPU runs through compiled kernels, which have first derivatives only.
-    Set ``use_kernels`` to ``False`` for torch's own operations, which all else uses.
+    Training in float32 on a CPU runs through the compiled kernels of ``accelerate``. Set
+    ``use_kernels`` to ``False`` for torch's own operations, which all else uses.
+
+    Parameters
+    ----------
+    n_chans, n_times : int
+        The shape of a trial.
+    n_classes : int
+        The number of logits.
+    F1 : int
+        Filters in time.
+    D : int
+        Mixtures of channels for each of those filters.
+    kernel_length, depthwise_kernel_length : int
+        Taps of the first filters in time, and of the second.
+    pool1_kernel_size, pool2_kernel_size : int
+        Samples that are averaged after the first filters, and after the second.
+    drop_prob : float
+        The share of values that dropout removes after each pool.
+    batch_norm_momentum, batch_norm_eps : float
+        Those of both batch norms.
     """
 
     use_kernels = True
@@ -101,10 +121,10 @@ class FastEEGNet(nn.Module):
                 f"The network takes (batch, {self.n_chans} channels, {self.n_times} samples), "
                 f"not {tuple(x.shape)}."
             )
-        x = _mix(self._mixing(), x)
+        x = self._mix(self._mixing(), x)
         x = self._filter(x, self.temporal.repeat_interleave(self.depth, 0))
         x = self._activate(x, self.norm1, self.pools[0])
-        x = _mix(self.pointwise, self._filter(x, self.depthwise))
+        x = self._mix(self.pointwise, self._filter(x, self.depthwise))
         x = self._activate(x, self.norm2, self.pools[1])
         logits: Tensor = self.classifier(x.flatten(1))
         return logits
@@ -114,17 +134,27 @@ class FastEEGNet(nn.Module):
             self.use_kernels
             and self.training
             and x.is_cpu
+            and len(x) > 0
             and x.dtype == self.spatial.dtype == torch.float32
             and not torch.is_autocast_enabled("cpu")
             and not torch.compiler.is_compiling()
+            and not torch._C._are_functorch_transforms_active()
         )
+
+    def _mix(self, weights: Tensor, x: Tensor) -> Tensor:
+        if self._fuses(x):
+            from bistable_dl.models.acceleration.kernels.dense import convolve_rows
+
+            return convolve_rows(x, weights, None)
+        # ``weights @ x`` would transpose a copy of the whole batch first.
+        return torch.bmm(weights.expand(len(x), -1, -1), x)
 
     def _filter(self, x: Tensor, taps: Tensor) -> Tensor:
         n_taps = taps.shape[1]
         if n_taps <= _MOST_KERNEL_TAPS and self._fuses(x):
-            from bistable_dl.models.eegnet_fast import functions
+            from bistable_dl.models.acceleration.kernels.filters import filter_rows
 
-            return functions.filter_channels(x, taps)
+            return filter_rows(x, taps, None, (n_taps // 2, n_taps // 2))
         if n_taps > _MOST_CONVOLUTION_TAPS:
             return _filter_by_fft(x, taps)
         return functional.conv1d(x, taps[:, None], padding=n_taps // 2, groups=len(taps))
@@ -132,9 +162,7 @@ class FastEEGNet(nn.Module):
     def _activate(self, x: Tensor, norm: nn.Module, pool: int) -> Tensor:
         # Another kind of norm is there if Lightning has made it synchronised.
         if self._fuses(x) and type(norm) is nn.BatchNorm1d and norm.training:
-            from bistable_dl.models.eegnet_fast import functions
-
-            x = functions.activate(x, norm, pool)
+            x = _activate_fused(x.contiguous(), norm, int(pool))
         else:
             x = functional.avg_pool1d(functional.elu(norm(x)), pool)
         return _dropout(x, self.drop_prob) if self.training and self.drop_prob else x
@@ -171,9 +199,17 @@ def _uniform(rows: int, columns: int, bound: float | None = None) -> nn.Paramete
     return nn.Parameter(torch.empty(rows, columns).uniform_(-bound, bound))
 
 
-def _mix(weights: Tensor, x: Tensor) -> Tensor:
-    # ``weights @ x`` would transpose a copy of the whole batch first.
-    return torch.bmm(weights.expand(len(x), -1, -1), x)
+def _activate_fused(x: Tensor, norm: Any, pool: int) -> Tensor:
+    """``avg_pool1d(elu(norm(x)), pool)``, for an ``nn.BatchNorm1d`` in training mode."""
+    from bistable_dl.models.acceleration.kernels import activation
+
+    norm.num_batches_tracked.add_(1)
+    momentum = 1 / int(norm.num_batches_tracked) if norm.momentum is None else norm.momentum
+    moments = activation.batch_moments(x, norm.running_mean, norm.running_var, momentum, norm.eps)
+    normalise = activation.Norm(moments, norm.weight, norm.bias, True, norm.eps)
+    return activation.activate(
+        x, normalise, activation.Curve(alpha=1.0), activation.Pool(pool, pool)
+    )
 
 
 def _filter_by_fft(x: Tensor, taps: Tensor) -> Tensor:

@@ -31,6 +31,9 @@ from bistable_dl.models.acceleration.kernels.vectors import (
     if_positive,
     keep_first,
     put,
+    release,
+    reserve,
+    row_sum,
     totals,
 )
 
@@ -63,6 +66,9 @@ class Pool(NamedTuple):
         return (length + 2 * self.padding - self.size) // self.stride + 1
 
 
+NO_POOL = Pool()
+
+
 def _moments(
     x: int,
     out: int,
@@ -80,10 +86,7 @@ def _moments(
         mean = squares = 0.0
         for b in range(batch):
             row = at(floats(x), (b * n_chans + c) * length)
-            even = odd = splat(0)
-            for t in range(0, length, LANES):
-                even, odd = odd, add(even, get(row, t, length))
-            level = splat(total(add(even, odd)) / length)
+            level = splat(row_sum(row, length) / length)
             even = odd = rest = splat(0)
             for t in range(0, length, LANES):
                 centred = subtract(get(row, t, length), level)
@@ -107,7 +110,7 @@ def batch_moments(
     """A ``Norm``'s moments for contiguous ``(batch, channels, ...)``. Moves the running ones."""
     batch, n_chans = x.shape[:2]
     out, sizes = x.new_empty(2, n_chans), (batch, n_chans, x.numel() // (batch * n_chans))
-    run(_moments, x, out, running_mean, running_var, float(momentum), float(eps), *sizes)
+    run(_moments, (x, out, running_mean, running_var), float(momentum), float(eps), *sizes)
     return out
 
 
@@ -169,7 +172,6 @@ def _unpool(grad: Pointer, size: int, stride: int, out: Pointer, count: int) -> 
 def _forward(
     x: int,
     out: int,
-    scratch: int,
     moments: int,
     weight: int,
     bias: int,
@@ -185,29 +187,31 @@ def _forward(
     length: int,
 ) -> None:
     pools = size > 1 or stride > 1
+    handle, scratch = reserve(length + 2 * padding + LANES * (stride + 2))
     for plane in range(batch * n_chans):
         mean, _, gain, offset = _affine(moments, weight, bias, plane % n_chans, n_chans)
         for row in range(plane * rows, (plane + 1) * rows):
             values, result = at(floats(x), row * length), at(floats(out), row * count)
-            target = at(floats(scratch), padding) if pools else result
+            target = at(scratch, padding) if pools else result
             for t in range(0, length, LANES):
                 z = fma(subtract(get(values, t, length), splat(mean)), splat(gain), splat(offset))
                 below = multiply(splat(alpha), expm1(z)) if alpha else multiply(splat(slope), z)
                 put(target, t, length, if_positive(z, z, below))
             if pools:
-                _pool(floats(scratch), size, stride, result, count)
+                _pool(scratch, size, stride, result, count)
+    release(handle)
 
 
 def _backward(
     x: int,
     grad: int,
     x_grad: int,
-    affine_grad: int,
-    scratch: int,
-    of_batch: int,
+    weight_grad: int,
+    bias_grad: int,
     moments: int,
     weight: int,
     bias: int,
+    of_batch: int,
     alpha: float,
     slope: float,
     size: int,
@@ -220,6 +224,7 @@ def _backward(
     length: int,
 ) -> None:
     pools, area = size > 1 or stride > 1, rows * length
+    handle, scratch = reserve(length + 2 * padding + stride + 2 * LANES)
     for c in range(n_chans):
         mean, precision, gain, offset = _affine(moments, weight, bias, c, n_chans)
         share = splat(1 / size if of_batch else gain / size)
@@ -229,8 +234,8 @@ def _backward(
                 values, result = at(floats(x), row * length), at(floats(x_grad), row * length)
                 given = at(floats(grad), row * count)
                 if pools:
-                    _unpool(given, size, stride, floats(scratch), count)
-                    given = at(floats(scratch), padding)
+                    _unpool(given, size, stride, scratch, count)
+                    given = at(scratch, padding)
                 first = second = splat(0)
                 for t in range(0, length, LANES):
                     centred = subtract(get(values, t, length), splat(mean))
@@ -240,7 +245,10 @@ def _backward(
                     first, second = add(first, error), fma(error, centred, second)
                     put(result, t, length, multiply(error, share))
                 plain, weighted = plain + total(first) / size, weighted + total(second) / size
-        floats(affine_grad)[c], floats(affine_grad)[n_chans + c] = weighted * precision, plain
+        if weight_grad:
+            floats(weight_grad)[c] = weighted * precision
+        if bias_grad:
+            floats(bias_grad)[c] = plain
         # Through the batch's mean and variance too (Ioffe and Szegedy 2015, section 3).
         level = splat(-gain * plain / (batch * area))
         trend = splat(-gain * weighted * precision**2 / (batch * area))
@@ -250,6 +258,7 @@ def _backward(
             for t in range(0, area, LANES):
                 through = fma(subtract(get(values, t, area), splat(mean)), trend, level)
                 put(result, t, area, fma(get(result, t, area), splat(gain), through))
+    release(handle)
 
 
 def _by_torch(
@@ -272,9 +281,8 @@ class _Activate(torch.autograd.Function):
     ) -> Tensor:
         (norm, curve, pool), (grid, shape) = ctx.steps, ctx.shapes = steps, shapes
         ctx.settings = *curve, *pool, pool.count(grid[3]), *grid
-        ctx.width = grid[3] + 2 * pool.padding + LANES * (pool.stride + 2)
         out = x.new_empty(shape)
-        run(_forward, x, out, x.new_zeros(ctx.width), norm.moments, weight, bias, *ctx.settings)
+        run(_forward, (x, out, norm.moments, weight, bias), *ctx.settings)
         ctx.save_for_backward(x, weight, bias)
         return out
 
@@ -288,16 +296,11 @@ class _Activate(torch.autograd.Function):
                 return _by_torch(x.view(grid), weight, bias, *ctx.steps).reshape(shape)
 
             return gradients_by_torch(ctx, plain, saved, grad)
-        x_grad, affine = x.new_empty(x.shape), x.new_empty(2, grid[1])
-        arrays = x, grad.contiguous(), x_grad, affine, x.new_zeros(ctx.width)
-        run(_backward, *arrays, int(norm.of_batch), norm.moments, weight, bias, *ctx.settings)
-        return (
-            x_grad,
-            affine[0] if needed[1] else None,
-            affine[1] if needed[2] else None,
-            None,
-            None,
-        )
+        weight_grad = x.new_empty(grid[1]) if needed[1] else None
+        results = x.new_empty(x.shape), weight_grad, x.new_empty(grid[1]) if needed[2] else None
+        arrays = x, grad.contiguous(), *results, norm.moments, weight, bias
+        run(_backward, arrays, int(norm.of_batch), *ctx.settings)
+        return *results, None, None
 
 
 def activate(x: Tensor, norm: Norm, curve: Curve, pool: Pool, axis: int = -1) -> Tensor:
@@ -306,7 +309,7 @@ def activate(x: Tensor, norm: Norm, curve: Curve, pool: Pool, axis: int = -1) ->
     Any axes after that one have length 1.
     """
     shape = list(x.shape)
-    length = math.prod(shape[2:]) if pool == Pool() else shape[axis]
+    length = math.prod(shape[2:]) if pool == NO_POOL else shape[axis]
     grid = *shape[:2], math.prod(shape[2:]) // length, length
     shape[axis] = pool.count(shape[axis])
     out: Tensor = _Activate.apply(x, norm.weight, norm.bias, (norm, curve, pool), (grid, shape))

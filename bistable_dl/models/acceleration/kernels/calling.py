@@ -9,18 +9,18 @@ from torch import Tensor
 from bistable_dl._jit.cache import compiled
 
 MOST_THREADS = 4
-_entries: dict[Callable[..., None], Callable[..., None]] = {}
+_entries: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
-def run(function: Callable[..., None], *arguments: Tensor | int | float | None) -> None:
-    """Call a kernel. A tensor arrives as its address, so it must be contiguous; ``None`` as 0.
+def run(function: Callable[..., Any], arrays: Sequence[Tensor | None], *numbers: float) -> Any:
+    """Call a kernel. An array arrives as its address, so it must be contiguous; ``None`` as 0.
 
-    The first call fixes which arguments are integers and which are floats.
+    The first call fixes which numbers are integers and which are floats.
     """
-    values = [x.data_ptr() if isinstance(x, Tensor) else 0 if x is None else x for x in arguments]
+    addresses = [0 if x is None else x.data_ptr() for x in arrays]
     if function not in _entries:
-        _entries[function] = compiled(function, *values)
-    _entries[function](*values)
+        _entries[function] = compiled(function, *addresses, *numbers)
+    return _entries[function](*addresses, *numbers)
 
 
 def is_ordinary(grad: Tensor) -> bool:
@@ -29,15 +29,18 @@ def is_ordinary(grad: Tensor) -> bool:
 
 
 def gradients_by_torch(
-    ctx: Any, plain: Callable[..., Tensor], inputs: Sequence[Tensor | None], grad: Tensor
+    ctx: Any, plain: Callable[..., Any], inputs: Sequence[Tensor | None], *grads: Tensor
 ) -> tuple[Tensor | None, ...]:
     """The backward pass of ``plain(*inputs)``, which are an autograd function's first arguments."""
     again = torch.is_grad_enabled()
     with torch.enable_grad():
         # Aliases, lest the gradient of one input take in its effect on another.
-        aliases = [None if x is None else x.view_as(x) for x in inputs]
+        aliases: list[Any] = [None if x is None else x.view_as(x) for x in inputs]
         wanted = [x for x, needed in zip(aliases, ctx.needs_input_grad, strict=False) if needed]
-        found = iter(torch.autograd.grad(plain(*aliases), wanted, grad, create_graph=again))  # type: ignore[arg-type]
+        outputs = plain(*aliases)
+        found = iter(
+            torch.autograd.grad(outputs, wanted, grads, create_graph=again, materialize_grads=True)
+        )
     return tuple(next(found) if needed else None for needed in ctx.needs_input_grad)
 
 

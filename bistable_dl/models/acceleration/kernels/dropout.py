@@ -15,7 +15,7 @@ from torch import Tensor
 
 from bistable_dl._jit.simd import Pointer, at, kernel
 from bistable_dl.models.acceleration.kernels.calling import run
-from bistable_dl.models.acceleration.kernels.vectors import floats, words
+from bistable_dl.models.acceleration.kernels.vectors import floats, release, reserve, words
 
 _N, _M = 624, 397
 # In the bytes of a generator's state, counted in words. Each word of the twister takes two.
@@ -31,9 +31,10 @@ def _twist(state: Pointer, other: Pointer, count: int) -> None:
         state[i] = other[i] ^ u32(y >> u32(1)) ^ (u32(0x9908B0DF) if y & u32(1) else u32(0))
 
 
-def _draw(saved: int, scratch: int, out: int, count: int, threshold: int, gain: float) -> None:
-    record, state = words(saved), words(scratch)
-    drawn, kept = at(state, _N + 16), np.float32(gain)
+def _draw(saved: int, out: int, count: int, threshold: int, keep: float) -> None:
+    handle, _ = reserve(2 * _N + 32)
+    record, state = words(saved), words(handle)
+    drawn, kept = at(state, _N + 16), np.float32(1) / np.float32(keep)
     for i in range(_N):
         state[i] = record[_TWISTER + 2 * i]
     position, done, ready = _N + 1 - np.int64(record[_LEFT]), 0, 0
@@ -59,6 +60,7 @@ def _draw(saved: int, scratch: int, out: int, count: int, threshold: int, gain: 
     for i in range(_N):
         record[_TWISTER + 2 * i] = state[i]
     record[_LEFT], record[_NEXT] = _N + 1 - position, position
+    release(handle)
 
 
 def fill_mask(
@@ -66,9 +68,7 @@ def fill_mask(
 ) -> Tensor:
     """``mask.bernoulli_(1 - probability).div_(1 - probability)``, for a mask without gaps."""
     state, keep = generator.get_state(), 1 - probability
-    gain = float(np.float32(1) / np.float32(keep))
-    scratch = mask.new_empty(2 * _N + 32)
-    run(_draw, state, scratch, mask, mask.numel(), math.ceil(keep * 2**53), gain)
+    run(_draw, (state, mask), mask.numel(), math.ceil(keep * 2**53), keep)
     generator.set_state(state)
     return mask
 

@@ -6,16 +6,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bistable_dl._jit.simd import LANES, Pointer, at, fma, kernel, load, splat, store
+from bistable_dl._jit.simd import LANES, Pointer, at, kernel, load, splat, store
 from bistable_dl.models.acceleration.kernels.calling import gradients_by_torch, is_ordinary, run
 from bistable_dl.models.acceleration.kernels.vectors import (
-    Vector,
+    accumulate,
     add,
     copy,
     doubles,
     floats,
     get,
     put,
+    release,
+    reserve,
+    row_sum,
     totals,
     zeros,
 )
@@ -25,23 +28,8 @@ TILE = 8 * LANES
 
 
 @kernel
-def _accumulate(factor: Vector, values: Pointer, near: int, far: int, sums: Any) -> Any:
-    """Add ``factor`` times 8 vectors to the sums: two fours, ``far`` apart, ``near`` within."""
-    return (
-        fma(factor, load(values, 0), sums[0]),
-        fma(factor, load(values, near), sums[1]),
-        fma(factor, load(values, 2 * near), sums[2]),
-        fma(factor, load(values, 3 * near), sums[3]),
-        fma(factor, load(values, far), sums[4]),
-        fma(factor, load(values, far + near), sums[5]),
-        fma(factor, load(values, far + 2 * near), sums[6]),
-        fma(factor, load(values, far + 3 * near), sums[7]),
-    )
-
-
-@kernel
 def _tap(weight: float, values: Pointer, sums: Any) -> Any:
-    return _accumulate(splat(weight), values, LANES, 4 * LANES, sums)
+    return accumulate(splat(weight), values, LANES, 4 * LANES, sums)
 
 
 @kernel
@@ -89,10 +77,10 @@ def _add_products(
         low, high = zeros(), zeros()
         for t in range(0, length, 4 * LANES):
             for u in range(0, 4 * LANES, LANES):
-                low = _accumulate(load(a, t + u), at(b, t + u + done), 1, LANES, low)
+                low = accumulate(load(a, t + u), at(b, t + u + done), 1, LANES, low)
         for t in range(0, length, 4 * LANES):
             for u in range(0, 4 * LANES, LANES):
-                high = _accumulate(load(a, t + u), at(b, t + u + done + 4), 1, LANES, high)
+                high = accumulate(load(a, t + u), at(b, t + u + done + 4), 1, LANES, high)
         near = totals((low[0], low[1], low[2], low[3], high[0], high[1], high[2], high[3]))
         far = totals((low[4], low[5], low[6], low[7], high[4], high[5], high[6], high[7]))
         store(out, done, add(load(out, done), near))
@@ -101,7 +89,7 @@ def _add_products(
     for k in range(done, n_lags, LANES):
         sums = zeros()
         for t in range(0, length, LANES):
-            sums = _accumulate(load(a, t), at(b, t + k * step), step, 4 * step, sums)
+            sums = accumulate(load(a, t), at(b, t + k * step), step, 4 * step, sums)
         store(out, k, add(load(out, k), totals(sums)))
 
 
@@ -110,7 +98,6 @@ def _forward(
     taps: int,
     shift: int,
     out: int,
-    scratch: int,
     batch: int,
     n_in: int,
     depth: int,
@@ -121,7 +108,7 @@ def _forward(
     step: int,
     left: int,
 ) -> None:
-    padded = floats(scratch)
+    handle, padded = reserve(out_length + n_taps * step + TILE)
     for plane in range(batch * n_in):
         for r in range(rows):
             copy(at(floats(x), (plane * rows + r) * length), at(padded, left), length)
@@ -130,16 +117,16 @@ def _forward(
                 result = at(floats(out), ((plane * depth + d) * rows + r) * out_length)
                 weights, first = at(floats(taps), o * n_taps), floats(shift)[o] if shift else 0.0
                 _correlate(padded, weights, n_taps, step, first, result, out_length)
+    release(handle)
 
 
 def _backward(
     x: int,
-    flipped: int,
+    taps: int,
     grad: int,
     x_grad: int,
     taps_grad: int,
-    scratch: int,
-    width: int,
+    shift_grad: int,
     batch: int,
     n_in: int,
     depth: int,
@@ -150,9 +137,16 @@ def _backward(
     step: int,
     left: int,
 ) -> None:
-    padded = floats(scratch)
-    errors, part = at(padded, width), at(padded, 2 * width)
-    span = (n_taps - 1) * step
+    span, n_out, n_sums = (n_taps - 1) * step, n_in * depth, n_taps + -n_taps % LANES
+    width = (out_length + 2 * span + LANES * step) // TILE * TILE + 3 * TILE
+    handle, padded = reserve(3 * width + 2 * n_out * n_sums)
+    # The errors follow ``span`` zeros, and start on a cache line.
+    errors, part = at(padded, width + span + -span % 16), at(padded, 2 * width)
+    sums = at(padded, 3 * width)
+    flipped = at(sums, n_out * n_sums)
+    for o in range(n_out):
+        for k in range(n_taps):
+            flipped[o * n_taps + k] = floats(taps)[(o + 1) * n_taps - 1 - k]
     for plane in range(batch * n_in):
         for r in range(rows):
             start = (plane * rows + r) * length
@@ -160,23 +154,29 @@ def _backward(
             for d in range(depth):
                 o = plane % n_in * depth + d
                 given = at(floats(grad), ((plane * depth + d) * rows + r) * out_length)
-                copy(given, at(errors, span), out_length)
-                sums = at(floats(taps_grad), o * (n_taps + -n_taps % LANES))
-                _add_products(at(errors, span), padded, out_length, n_taps, step, sums)
+                copy(given, errors, out_length)
+                _add_products(errors, padded, out_length, n_taps, step, at(sums, o * n_sums))
+                if shift_grad:
+                    floats(shift_grad)[o] += row_sum(errors, out_length)
                 if x_grad:
-                    result, weights = at(floats(x_grad), start), at(floats(flipped), o * n_taps)
+                    result, weights = at(floats(x_grad), start), at(flipped, o * n_taps)
                     target = part if d else result
-                    _correlate(at(errors, left), weights, n_taps, step, 0.0, target, length)
+                    _correlate(at(errors, left - span), weights, n_taps, step, 0.0, target, length)
                     for t in range(0, length if d else 0, LANES):
                         put(result, t, length, add(get(result, t, length), load(part, t)))
+    for o in range(n_out):
+        copy(at(sums, o * n_sums), at(floats(taps_grad), o * n_taps), n_taps)
+    release(handle)
 
 
 def filter_by_torch(
     x: Tensor, taps: Tensor, shift: Tensor | None, padding: tuple[int, int], step: int = 1
 ) -> Tensor:
     """``filter_rows`` on any device and in any precision."""
-    x, kernels = functional.pad(x, padding), taps[:, None, None]
-    return torch.conv2d(x, kernels, shift, dilation=(1, step), groups=x.shape[1])
+    x, kernels = functional.pad(x, padding), taps[:, None]
+    if x.dim() == 3:
+        return torch.conv1d(x, kernels, shift, dilation=step, groups=x.shape[1])
+    return torch.conv2d(x, kernels[:, None], shift, dilation=(1, step), groups=x.shape[1])
 
 
 class _Filter(torch.autograd.Function):
@@ -184,13 +184,12 @@ class _Filter(torch.autograd.Function):
     def forward(
         ctx: Any, x: Tensor, taps: Tensor, shift: Tensor | None, padding: tuple[int, int], step: int
     ) -> Tensor:
-        (batch, n_in, rows, length), (n_out, n_taps) = x.shape, taps.shape
+        (batch, n_in, *middle, length), (n_out, n_taps) = x.shape, taps.shape
         out_length = length + sum(padding) - (n_taps - 1) * step
-        out = x.new_empty(batch, n_out, rows, out_length)
+        out, rows = x.new_empty(batch, n_out, *middle, out_length), middle[0] if middle else 1
         ctx.sizes = batch, n_in, n_out // n_in, rows, length, out_length, n_taps, step, padding[0]
-        ctx.width = length + sum(padding) + (n_taps + LANES) * step + 2 * TILE
         ctx.padding, ctx.step = padding, step
-        run(_forward, x, taps, shift, out, x.new_zeros(ctx.width), *ctx.sizes)
+        run(_forward, (x, taps, shift, out), *ctx.sizes)
         ctx.save_for_backward(x, taps, shift)
         return out
 
@@ -201,18 +200,17 @@ class _Filter(torch.autograd.Function):
             return gradients_by_torch(
                 ctx, lambda *given: filter_by_torch(*given, ctx.padding, ctx.step), saved, grad
             )
-        (n_out, n_taps), grad = taps.shape, grad.contiguous()
         x_grad = x.new_empty(x.shape) if ctx.needs_input_grad[0] else None
-        taps_grad, scratch = x.new_zeros(n_out, n_taps + -n_taps % LANES), x.new_zeros(3, ctx.width)
-        run(_backward, x, taps.flip(1), grad, x_grad, taps_grad, scratch, ctx.width, *ctx.sizes)
-        shift_grad = grad.sum((0, 2, 3)) if ctx.needs_input_grad[2] else None
-        return x_grad, taps_grad[:, :n_taps], shift_grad, None, None
+        shift_grad = x.new_zeros(taps.shape[0]) if ctx.needs_input_grad[2] else None
+        results = x_grad, x.new_empty(taps.shape), shift_grad
+        run(_backward, (x, taps, grad.contiguous(), *results), *ctx.sizes)
+        return *results, None, None
 
 
 def filter_rows(
     x: Tensor, taps: Tensor, shift: Tensor | None, padding: tuple[int, int], step: int = 1
 ) -> Tensor:
-    """Filter ``x``, ``(batch, planes, rows, times)``, along its last axis, padded with zeros.
+    """Filter ``x``, ``(batch, planes, [rows,] times)``, along its last axis, padded with zeros.
 
     ``taps`` is ``(outputs, taps)``, ``step`` samples apart, and ``shift`` is ``(outputs,)``. Each
     plane feeds its share of the outputs, as in a grouped convolution.
@@ -223,29 +221,36 @@ def filter_rows(
 
 
 def _lagged_sums(
-    x: int, out: int, columns: int, scratch: int, rows: int, length: int, first: int, n_lags: int
+    x: int, out: int, columns: int, rows: int, length: int, first: int, n_lags: int
 ) -> None:
-    sums = floats(scratch)
-    padded = at(sums, n_lags)
+    handle, padded = reserve(2 * (n_lags + length) + first + 2 * TILE)
+    sums = at(padded, length + first + n_lags + TILE)
+    partial = at(sums, n_lags)
     for r in range(rows):
         copy(at(floats(x), r * length), padded, length)
         _add_products(padded, at(padded, first), length, n_lags, 1, sums)
-        for t in range(length):
-            doubles(columns)[t] += padded[t]
+        for t in range(0, length if columns else 0, LANES):
+            store(partial, t, add(load(partial, t), load(padded, t)))
         # In doubles the rows' rounding errors average out, where in floats they would pile up.
-        for k in range(n_lags):
-            doubles(out)[k] += sums[k]
-            sums[k] = 0
+        if r % 4 == 3 or r == rows - 1:
+            _empty_into(sums, doubles(out), n_lags)
+            _empty_into(partial, doubles(columns), length if columns else 0)
+    release(handle)
 
 
-def lagged_sums(x: Tensor, first: int, last: int) -> tuple[Tensor, Tensor]:
-    """Sums over the rows of ``x``, ``(rows, times)``, in float64. They carry no gradient.
+@kernel
+def _empty_into(values: Pointer, sums: Pointer, count: int) -> None:
+    for i in range(count):
+        sums[i] += values[i]
+        values[i] = 0
 
-    Returns the sum of ``x[t] * x[t + lag]`` for the lags from ``first`` until at least ``last``,
-    and the sum of each column.
+
+def lagged_sums(x: Tensor, first: int, last: int, columns: Tensor | None) -> Tensor:
+    """Sum ``x[t] * x[t + lag]`` over contiguous ``x``, ``(rows, times)``, in float64.
+
+    The lags run from ``first`` until at least ``last``. Each column's sum is added to ``columns``.
     """
-    (rows, length), n_lags = x.shape, last - first + (first - last) % LANES
-    out, columns = (x.new_zeros(n, dtype=torch.float64) for n in (n_lags, length))
-    scratch = x.new_zeros(2 * n_lags + first + length + TILE)
-    run(_lagged_sums, x.contiguous(), out, columns, scratch, rows, length, first, n_lags)
-    return out, columns
+    n_lags = last - first + (first - last) % LANES
+    out = x.new_zeros(n_lags, dtype=torch.float64)
+    run(_lagged_sums, (x, out, columns), *x.shape, first, n_lags)
+    return out

@@ -16,11 +16,13 @@ from bistable_dl._jit.simd import (
     Emitter,
     Pointer,
     at,
+    fma,
     instruction,
     kernel,
     load,
     splat,
     store,
+    total,
 )
 
 Vector = Any
@@ -37,6 +39,17 @@ def _pointer_to(kind: Any, element: ir.Type) -> Any:
 floats = _pointer_to(types.float32, ir.FloatType())
 doubles = _pointer_to(types.float64, ir.DoubleType())
 words = _pointer_to(types.uint32, INT32)
+
+
+_calloc = types.ExternalFunction("calloc", types.int64(types.intp, types.intp))
+release = types.ExternalFunction("free", types.void(types.int64))
+
+
+@kernel
+def reserve(count: int) -> tuple[int, Pointer]:
+    """Zeros that start on a cache line, after the handle by which to ``release`` them."""
+    handle = _calloc(count + 16, 4)
+    return handle, floats(handle + -handle % 64)
 
 
 def _mask(emit: Emitter, count: ir.Value) -> ir.Value:
@@ -73,6 +86,11 @@ def keep_first(emit: Emitter, value: ir.Value, count: ir.Value) -> ir.Value:
 @instruction(VECTOR, VECTOR, VECTOR)
 def add(emit: Emitter, a: ir.Value, b: ir.Value) -> ir.Value:
     return emit.builder.fadd(a, b)
+
+
+@instruction(VECTOR, VECTOR, VECTOR)
+def divide(emit: Emitter, a: ir.Value, b: ir.Value) -> ir.Value:
+    return emit.builder.fdiv(a, b)
 
 
 @instruction(VECTOR, VECTOR, VECTOR, VECTOR)
@@ -150,5 +168,31 @@ def put(row: Pointer, t: int, length: int, value: Vector) -> None:
 
 @kernel
 def copy(source: Pointer, target: Pointer, length: int) -> None:
+    whole = length & -LANES
+    for t in range(0, whole, LANES):
+        store(target, t, load(source, t))
+    if whole < length:
+        store_first(at(target, whole), length - whole, get(source, whole, length))
+
+
+@kernel
+def row_sum(row: Pointer, length: int) -> float:
+    even = odd = splat(0)
     for t in range(0, length, LANES):
-        put(target, t, length, get(source, t, length))
+        even, odd = odd, add(even, get(row, t, length))
+    return total(add(even, odd))
+
+
+@kernel
+def accumulate(factor: Vector, values: Pointer, near: int, far: int, sums: Any) -> Any:
+    """Add ``factor`` times 8 vectors to the sums: two fours, ``far`` apart, ``near`` within."""
+    return (
+        fma(factor, load(values, 0), sums[0]),
+        fma(factor, load(values, near), sums[1]),
+        fma(factor, load(values, 2 * near), sums[2]),
+        fma(factor, load(values, 3 * near), sums[3]),
+        fma(factor, load(values, far), sums[4]),
+        fma(factor, load(values, far + near), sums[5]),
+        fma(factor, load(values, far + 2 * near), sums[6]),
+        fma(factor, load(values, far + 3 * near), sums[7]),
+    )

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bistable_dl.models.acceleration.deferred import is_like, settled
+from bistable_dl.models.acceleration.deferred import is_dense, is_like, settled
+from bistable_dl.models.acceleration.kernels.attention import attend, attend_by_torch
 from bistable_dl.models.acceleration.kernels.calling import take
 from bistable_dl.models.acceleration.kernels.dropout import fill_mask, follows_torch
 from bistable_dl.models.acceleration.mode import Rule, Shortcuts
@@ -15,7 +16,7 @@ from bistable_dl.models.acceleration.mode import Rule, Shortcuts
 
 def _suits(mode: Shortcuts, x: Tensor, count: int, probability: float) -> bool:
     return (
-        is_like(x, x)
+        is_dense(x)
         # torch draws on one thread too, however many it has.
         and x.is_cpu
         and x.dtype == torch.float32
@@ -60,8 +61,10 @@ def attention(
     ):
         return None
     scale = query.shape[3] ** -0.5 if scale is None else scale
-    weights = ((query * scale) @ key.mT).softmax(3)
-    return (weights * fill_mask(torch.empty_like(weights), dropout_p)) @ value
+    mask = fill_mask(query.new_empty(*query.shape[:3], key.shape[2]), dropout_p)
+    # A head's keys and values, eight heads abreast, must stay in the first-level cache.
+    small = key.shape[2] * key.shape[3] <= 256 and key.shape == value.shape
+    return (attend if small else attend_by_torch)(query, key, value, mask, scale)
 
 
 RULES: dict[Any, Rule] = {

@@ -11,12 +11,14 @@ from torch.nn import functional
 from bistable_dl.models.acceleration.deferred import (
     Deferred,
     is_channels_last,
+    is_dense,
     is_like,
     recipe_of,
     settled,
     strides_of,
 )
 from bistable_dl.models.acceleration.kernels.activation import (
+    NO_POOL,
     Curve,
     Norm,
     Pool,
@@ -25,9 +27,8 @@ from bistable_dl.models.acceleration.kernels.activation import (
 )
 from bistable_dl.models.acceleration.kernels.calling import take
 from bistable_dl.models.acceleration.mode import Rule, Shortcuts
-from bistable_dl.models.acceleration.rules.filtering import Filtered
+from bistable_dl.models.acceleration.rules.convolutions import Filtered
 
-_LEAST_VALUES = 8_000
 _SHORTEST_ROW = 8
 
 
@@ -39,7 +40,7 @@ class Activated(NamedTuple):
     curve: Curve = Curve()
 
     def compute(self) -> Tensor:
-        return activate(*self, Pool())
+        return activate(*self, NO_POOL)
 
     def deferred(self, mode: Shortcuts, existing: Deferred | None = None) -> Deferred:
         shape = self.x.shape
@@ -47,16 +48,12 @@ class Activated(NamedTuple):
         return deferred.stand_for(self, self.compute, (self.x, self.norm.weight, self.norm.bias))
 
 
-def _suits(mode: Shortcuts, x: Tensor) -> bool:
-    return (
-        is_like(x, x)
-        and take(x)
-        and x.dim() > 2
-        and x.numel() > 0
-        and x.is_contiguous()
-        and (mode.always or x.numel() >= _SHORTEST_ROW * x.shape[0] * x.shape[1])
-        and mode.pays(x.numel(), _LEAST_VALUES)
-    )
+def _suits(mode: Shortcuts, x: Tensor, least: int) -> bool:
+    if not (is_dense(x) and take(x) and x.dim() > 2 and x.is_contiguous()):
+        return False
+    count, shape = x.numel(), x.shape
+    enough = count > 0 if mode.always else count >= _SHORTEST_ROW * shape[0] * shape[1] > 0
+    return enough and mode.pays(count, least)
 
 
 def batch_norm(
@@ -84,20 +81,12 @@ def batch_norm(
         return None
     filtered = recipe_of(input)
     if type(filtered) is Filtered and filtered.axes[1] == 1 and not any(filtered.padding):
-        mean, var = running_mean, running_var
-        if training:
-            means, variances = zip(*(bank.moments(eps) for bank in filtered.banks), strict=True)
-            mean, var = _joined(means), _joined(variances)
-        if training and tracked:
-            count = input.numel() // len(mean)
-            # Through ``data``, since torch's own norm does not count this as a change either.
-            running_mean.data.lerp_(mean.detach(), momentum)
-            running_var.data.lerp_(var.detach() * (count / (count - 1)), momentum)
-        gain = (var + eps).rsqrt() if weight is None else (var + eps).rsqrt() * weight
-        offset = -mean * gain if bias is None else torch.addcmul(bias, mean, gain, value=-1)
-        return _scaled(mode, input, filtered, gain, offset)
+        arrays = running_mean, running_var, weight, bias
+        return _normalise_banks(mode, input, filtered, arrays, training, momentum, eps)
     x = settled(input)
-    if not _suits(mode, x):
+    if x.dim() == 3 and is_dense(x) and x.stride(2) == 1:
+        x = x.contiguous()  # a causal convolution's result, cut short; torch's would be contiguous
+    if not _suits(mode, x, 4_000):
         return None
     if training:
         moments = batch_moments(x, running_mean, running_var, momentum, eps)
@@ -106,18 +95,18 @@ def batch_norm(
     return Activated(x, Norm(moments, weight, bias, bool(training), eps)).deferred(mode)
 
 
-def _joined(parts: Sequence[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
-
-
-def _scaled(mode: Shortcuts, x: Tensor, filtered: Filtered, gain: Tensor, offset: Tensor) -> Tensor:
-    sizes = [len(bank.taps) for bank in filtered.banks]
-    gains, offsets = ((v,) if len(sizes) == 1 else v.split(sizes) for v in (gain, offset))
-    banks = tuple(b.scaled(g, o) for b, g, o in zip(filtered.banks, gains, offsets, strict=True))
+def _normalise_banks(
+    mode: Shortcuts, x: Tensor, filtered: Filtered, arrays: Sequence[Any], *settings: Any
+) -> Tensor:
+    banks, start = [], 0
+    for bank in filtered.banks:
+        own, whole = slice(start, start := start + bank.taps.shape[0]), len(filtered.banks) == 1
+        mean, variance, weight, bias = (a if a is None or whole else a[own] for a in arrays)
+        banks.append(bank.normalised((mean, variance), weight, bias, *settings))
     last = not x.is_contiguous() and (
         x.is_contiguous(memory_format=torch.channels_last) or is_channels_last(x)
     )
-    return filtered._replace(banks=banks).deferred(mode, x.shape, strides_of(x.shape, last))
+    return filtered._replace(banks=tuple(banks)).deferred(mode, x.shape, strides_of(x.shape, last))
 
 
 def _bend(mode: Shortcuts, input: Any, curve: Curve, inplace: bool) -> Tensor | None:
@@ -126,7 +115,7 @@ def _bend(mode: Shortcuts, input: Any, curve: Curve, inplace: bool) -> Tensor | 
         return recipe._replace(curve=curve).deferred(mode, input if inplace else None)
     x = settled(input)
     # Alone, only the exponential is faster than torch's.
-    if inplace or not curve.alpha or not _suits(mode, x):
+    if inplace or not curve.alpha or not _suits(mode, x, 40_000):
         return None
     return Activated(x, curve=curve).deferred(mode)
 
@@ -145,6 +134,23 @@ def relu(mode: Shortcuts, input: Tensor, inplace: bool = False) -> Tensor | None
     return _bend(mode, input, Curve(0.0, 0.0), inplace)
 
 
+@functools.lru_cache(maxsize=1024)
+def _pool_of(
+    n_axes: int, shape: tuple[int, ...], size: Any, stride: Any, padding: Any
+) -> tuple[Pool | None, int]:
+    """The pool and its axis, if it is valid and runs along the axis that is last in memory."""
+    given = [v if isinstance(v, tuple) else (v,) for v in (size, stride or size, padding)]
+    settings = [v * n_axes if len(v) == 1 else v for v in given]
+    if len(shape) != n_axes + 2 or any([*map(type, v)] != [int] * n_axes for v in settings):
+        return None, 0
+    pools, axis = list(map(Pool, *settings)), 2 if shape[-1] == 1 else n_axes + 1
+    pool = pools.pop(axis - 2)
+    valid = min(pool.size, pool.stride) > 0 and 0 <= 2 * pool.padding <= pool.size
+    return pool if valid and pools in ([], [NO_POOL]) and pool.count(
+        shape[axis]
+    ) > 0 else None, axis
+
+
 def avg_pool(
     n_axes: int,
     mode: Shortcuts,
@@ -156,30 +162,16 @@ def avg_pool(
     count_include_pad: bool = True,
     divisor_override: int | None = None,
 ) -> Tensor | None:
-    settings = [
-        tuple(v) * (n_axes if len(v) == 1 else 1) if isinstance(v, Sequence) else (v,) * n_axes
-        for v in (kernel_size, kernel_size if stride in (None, (), []) else stride, padding)
-    ]
-    if ceil_mode or divisor_override is not None or input.dim() != n_axes + 2:
+    settings = [tuple(v) if type(v) is list else v for v in (kernel_size, stride, padding)]
+    pool, axis = _pool_of(n_axes, input.shape, *settings)
+    if pool is None or ceil_mode or divisor_override is not None or is_channels_last(input):
         return None
-    if any(len(v) != n_axes or any(type(i) is not int for i in v) for v in settings):
-        return None
-    pools = list(map(Pool, *settings))
-    axis = 2 if input.shape[-1] == 1 else n_axes + 1
-    pool = pools.pop(axis - 2)
-    if not (
-        pools in ([], [Pool()])
-        and (count_include_pad or not pool.padding)
-        and min(pool.size, pool.stride) > 0
-        and 0 <= 2 * pool.padding <= pool.size
-        and pool.count(input.shape[axis]) > 0
-        and not is_channels_last(input)
-    ):
+    if pool.padding and not count_include_pad:
         return None
     recipe = recipe_of(input)
     if type(recipe) is not Activated:
         recipe = Activated(settled(input))
-        if not _suits(mode, recipe.x):
+        if not _suits(mode, recipe.x, 10_000):
             return None
     return activate(*recipe, pool, axis)
 

@@ -1,5 +1,6 @@
-"""Rules for convolutions, and for the rearrangements that a bank of filters passes through."""
+"""Rules for convolutions: those that begin, extend or resolve a bank of filters, and the rest."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,9 +9,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from bistable_dl.models.acceleration.bank import Bank
+from bistable_dl.models.acceleration.convolution import (
+    MOST_PRODUCTS,
+    best_block,
+    convolve_in_blocks,
+)
 from bistable_dl.models.acceleration.deferred import (
     Deferred,
-    is_channels_last,
+    has_channels_last,
+    is_dense,
     is_like,
     laid_out,
     recipe_of,
@@ -18,11 +25,12 @@ from bistable_dl.models.acceleration.deferred import (
     strides_of,
 )
 from bistable_dl.models.acceleration.kernels.calling import take
+from bistable_dl.models.acceleration.kernels.dense import convolve_rows
 from bistable_dl.models.acceleration.kernels.filters import filter_rows
 from bistable_dl.models.acceleration.mode import Rule, Shortcuts
 
 _TIME_LAST, _TIME_FIRST = (0, 1, 2, 3), (0, 1, 3, 2)
-_SHORTEST_ROW = 16
+_SHORTEST_ROW = 12
 
 
 class Filtered(NamedTuple):
@@ -48,24 +56,55 @@ class Filtered(NamedTuple):
 
 
 class _Convolution(NamedTuple):
-    """A valid convolution of stride 1. A 1-D one has a first axis of length 1."""
+    """A valid convolution of stride 1, and its result's layout. A 1-D one has a first axis of 1."""
 
     weight: Tensor
     bias: Tensor | None
+    groups: int
+    kernel: tuple[int, ...]
     padding: tuple[tuple[int, int], ...]
     dilation: tuple[int, ...]
-    groups: int
     shape: tuple[int, ...]
     strides: tuple[int, ...]
 
     def runs_along(self, axis: int) -> bool:
         """Whether it treats all positions on the other axis alike, and apart."""
-        return self.weight.shape[5 - axis] == 1 and not any(self.padding[3 - axis])
+        return self.kernel[3 - axis] == 1 and self.padding[3 - axis] == (0, 0)
 
 
-def _pair(value: Any, n_axes: int, filler: int) -> tuple[int, ...]:
-    values = tuple(value) if isinstance(value, Sequence) else (value,)
-    return (filler,) * (2 - n_axes) + values * (n_axes if len(values) == 1 else 1)
+@functools.lru_cache(maxsize=1024)
+def _geometry(n_axes: int, of_input: Any, of_weight: Any, groups: int, *settings: Any) -> Any:
+    """The last fields of a ``_Convolution``, from the shapes and strides and the settings."""
+
+    def pair(value: Any, filler: int) -> tuple[int, ...]:
+        values = value if isinstance(value, tuple) else (value,)
+        return (filler,) * (2 - n_axes) + values * (n_axes if len(values) == 1 else 1)
+
+    given, weights, (stride, padding, dilation) = of_input[0], of_weight[0], settings
+    steps = pair(dilation, 1)
+    if not (
+        len(given) == len(weights) == n_axes + 2
+        and min(*given, *weights, *steps) > 0
+        and given[1] == weights[1] * groups
+        and not weights[0] % groups
+        and pair(stride, 1) == (1, 1)
+        and len(steps) == 2
+    ):
+        return None
+    kernel, sizes = (1, *weights[2:])[-2:], (1, *given[2:])[-2:]
+    spans = [(size - 1) * step for size, step in zip(kernel, steps, strict=True)]
+    if padding == "same":
+        pads = tuple((span // 2, span - span // 2) for span in spans)
+    else:
+        pads = tuple((p, p) for p in pair(0 if padding == "valid" else padding, 0))
+    if len(pads) != 2 or not all(type(left) is int and left >= 0 for left, _ in pads):
+        return None
+    sizes = tuple(n + sum(pad) - span for n, pad, span in zip(sizes, pads, spans, strict=True))
+    if min(sizes) < 1 or (n_axes == 1 and of_weight[1] != strides_of(weights)):
+        return None
+    shape = (given[0], weights[0], *sizes[-n_axes:])
+    last = has_channels_last(*of_input) or has_channels_last(*of_weight)
+    return kernel, pads, steps, shape, strides_of(shape, last)
 
 
 def _understood(
@@ -78,41 +117,22 @@ def _understood(
     dilation: Any = 1,
     groups: int = 1,
 ) -> _Convolution | None:
-    steps = _pair(dilation, n_axes, 1)
     if not (
-        (type(input) is Deferred or is_like(input, input))
-        and is_like(input, weight)
-        and input.dim() == weight.dim() == n_axes + 2
+        (type(input) is Deferred or is_dense(input))
         and input.dtype in (torch.float32, torch.float64)
-        and input.numel() * weight.numel()
+        and is_like(input, weight)
         and (bias is None or is_like(input, bias, weight.shape[:1]))
-        and input.shape[1] == weight.shape[1] * groups
-        and not len(weight) % groups
-        and _pair(stride, n_axes, 1) == (1, 1)
-        and len(steps) == 2
-        and min(steps) > 0
     ):
         return None
-    weight = weight if n_axes == 2 else weight[:, :, None]
-    spans = [(size - 1) * step for size, step in zip(weight.shape[2:], steps, strict=True)]
-    if padding == "same":
-        pads = tuple((span // 2, span - span // 2) for span in spans)
-    else:
-        pads = tuple((p, p) for p in _pair(0 if padding == "valid" else padding, n_axes, 0))
-    if len(pads) != 2 or not all(type(left) is int and left >= 0 for left, _ in pads):
-        return None
-    sizes = (1, *input.shape[2:])[-2:]
-    sizes = tuple(n + sum(pad) - span for n, pad, span in zip(sizes, pads, spans, strict=True))
-    last = is_channels_last(input) or is_channels_last(weight)
-    if min(sizes) < 1 or (last and n_axes == 1):
-        return None
-    shape = (input.shape[0], len(weight), *sizes[-n_axes:])
-    return _Convolution(weight, bias, pads, steps, groups, shape, strides_of(shape, last))
+    settings = [tuple(v) if type(v) is list else v for v in (stride, padding, dilation)]
+    layouts = (input.shape, input.stride()), (weight.shape, weight.stride())
+    geometry = _geometry(n_axes, *layouts, groups, *settings)
+    return geometry and _Convolution(weight, bias, groups, *geometry)
 
 
 def conv1d(mode: Shortcuts, input: Tensor, *args: Any, **kwargs: Any) -> Tensor | None:
     conv = _understood(1, input, *args, **kwargs)
-    return conv and _in_time(mode, settled(input)[:, :, None], conv)
+    return conv and _in_time(mode, settled(input), conv)
 
 
 def conv2d(mode: Shortcuts, input: Tensor, *args: Any, **kwargs: Any) -> Tensor | None:
@@ -124,16 +144,17 @@ def conv2d(mode: Shortcuts, input: Tensor, *args: Any, **kwargs: Any) -> Tensor 
             if (result := step(mode, filtered, conv)) is not None:
                 return result
     x = settled(input)
-    result = _begin(mode, x, conv)
-    return _in_time(mode, x, conv) if result is None else result
+    for rule in (_begin, _across_and_in_time, _in_time) if x.shape[1] == 1 else (_in_time,):
+        if (result := rule(mode, x, conv)) is not None:
+            return result
+    return None
 
 
 def _begin(mode: Shortcuts, x: Tensor, conv: _Convolution) -> Tensor | None:
     """Put off a bank of filters over several channels."""
     axis = 3 if conv.runs_along(3) else 2
     if not (
-        x.shape[1] == 1
-        and conv.runs_along(axis)
+        conv.runs_along(axis)
         and conv.dilation == (1, 1)
         and min(conv.weight.shape[axis], x.shape[5 - axis], conv.shape[axis]) > 1
         and (mode.always or conv.shape[axis] >= _SHORTEST_ROW)
@@ -192,94 +213,52 @@ def _filter_again(mode: Shortcuts, filtered: Filtered, conv: _Convolution) -> Te
     return Filtered((bank,), filtered.axes).deferred(mode, conv.shape, conv.strides)
 
 
-def _in_time(mode: Shortcuts, x: Tensor, conv: _Convolution) -> Tensor | None:
-    """Run a depthwise convolution along the axis that is last in memory."""
-    axis = 2 if x.shape[3] == 1 else 3
+def _across_and_in_time(mode: Shortcuts, x: Tensor, conv: _Convolution) -> Tensor | None:
+    """A kernel that spans all channels is a convolution in time, with those as its inputs."""
+    axis = 2 if conv.shape[3] == 1 else 3
+    across = 5 - axis
     if not (
-        take(x)
-        and conv.runs_along(axis)
-        and conv.weight.shape[1] == 1
-        and (mode.always or x.shape[axis] >= _SHORTEST_ROW)
-        and mode.pays(2 * x.numel() * conv.shape[1] // conv.groups, 4_000)
+        conv.kernel[across - 2] == x.shape[across] > 1
+        and conv.padding[across - 2] == (0, 0)
+        and conv.shape[axis] > 1
     ):
         return None
-    x = x.flatten(2)[:, :, None] if axis == 2 else x
-    result = filter_rows(
-        x, conv.weight.flatten(1), conv.bias, conv.padding[axis - 2], conv.dilation[axis - 2]
-    )
+    kernel = (conv.kernel[0], 1) if axis == 2 else (1, conv.kernel[1])
+    conv = conv._replace(weight=conv.weight.transpose(1, across), kernel=kernel)
+    return _in_time(mode, x.transpose(1, across), conv)
+
+
+def _in_time(mode: Shortcuts, x: Tensor, conv: _Convolution) -> Tensor | None:
+    """Run a convolution along the axis that is last in memory."""
+    shape, weight = x.shape, conv.weight
+    axis = 2 if len(shape) == 4 and shape[3] == 1 else 3
+    length = shape[-1] if axis == 3 else shape[2]
+    (batch, n_out), n_in, n_taps = conv.shape[:2], weight.shape[1], conv.kernel[axis - 2]
+    padding, step = conv.padding[axis - 2], conv.dilation[axis - 2]
+    rows, out_length = x.numel() // (batch * shape[1] * length), conv.shape[-1 if axis == 3 else 2]
+    if not (take(x) and conv.runs_along(axis) and (mode.always or out_length >= _SHORTEST_ROW)):
+        return None
+    values = batch * n_out * rows * out_length
+    if n_in == 1:
+        if not mode.pays(2 * values, 4_000):
+            return None
+        planes = x if axis == 3 else x.flatten(2)
+        result = filter_rows(planes, weight.flatten(1), conv.bias, padding, step)
+    elif rows > 1:
+        return None
+    elif conv.groups == 1 and (
+        block := best_block(round(batch * mode.scale), n_out, n_in, n_taps, step, out_length)
+    ):
+        mode.pays(values * n_in * n_taps // 100)
+        result = convolve_in_blocks(
+            x.flatten(2), weight.flatten(2), conv.bias, padding, step, block
+        )
+    else:
+        products = values * n_in * n_taps * mode.scale * torch.get_num_threads()
+        if products > MOST_PRODUCTS or not mode.pays(values, 2_000):
+            return None
+        result = convolve_rows(x, weight, conv.bias, padding, step, conv.shape)
     return laid_out(result if result.shape == conv.shape else result.view(conv.shape), conv.strides)
 
 
-def cat(mode: Shortcuts, tensors: Sequence[Tensor], dim: int = 0, **others: Any) -> Tensor | None:
-    parts = [recipe_of(x) for x in tensors]
-    if others or not parts or any(type(part) is not Filtered for part in parts):
-        return None
-    shape = list(tensors[0].shape)
-    if (
-        dim not in (1, -3)
-        or any(part.axes[1] != 1 or part[1:] != parts[0][1:] for part in parts)
-        or any(x.shape[2:] != tensors[0].shape[2:] or x.shape[0] != shape[0] for x in tensors)
-        or len({(x.dtype, x.device) for x in tensors}) > 1
-    ):
-        return None
-    shape[1] = sum(x.shape[1] for x in tensors)
-    joined = parts[0]._replace(banks=tuple(bank for part in parts for bank in part.banks))
-    return joined.deferred(mode, shape, strides_of(shape, all(map(is_channels_last, tensors))))
-
-
-def pad(
-    shortcuts: Shortcuts, input: Tensor, pad: Sequence[int], mode: str = "constant", value: Any = 0
-) -> Tensor | None:
-    filtered = recipe_of(input)
-    if type(filtered) is not Filtered or mode != "constant" or value or any(filtered.padding):
-        return None
-    axis, amounts = filtered.axes.index(3), [*pad, *[0] * (8 - len(pad))]
-    left, right = amounts[6 - 2 * axis : 8 - 2 * axis]
-    if len(pad) not in (2, 4, 6, 8) or min(amounts) < 0 or not 0 < left + right == sum(amounts):
-        return None
-    shape = [n + (left + right) * (i == axis) for i, n in enumerate(input.shape)]
-    padded = filtered._replace(padding=(left, right))
-    return padded.deferred(shortcuts, shape, strides_of(shape, is_channels_last(input)))
-
-
-def permute(mode: Shortcuts, input: Any, *order: Any, dims: Any = None) -> Tensor | None:
-    if type(recipe_of(input)) is not Filtered:
-        return None
-    order = dims or (order[0] if len(order) == 1 else order)
-    if not isinstance(order, Sequence) or sorted(i + 4 * (i < 0) for i in order) != [0, 1, 2, 3]:
-        return None
-    order = tuple(order)
-    filtered = input.recipe._replace(axes=tuple(input.recipe.axes[i] for i in order))
-    view = mode.defer(input, [input.shape[i] for i in order], [input.stride(i) for i in order])
-    view.base = input
-    return view.stand_for(filtered, lambda: input.settle().permute(order), input.sources)
-
-
-def transpose(mode: Shortcuts, input: Tensor, dim0: int, dim1: int) -> Tensor | None:
-    if type(recipe_of(input)) is not Filtered or not {dim0, dim1} <= set(range(-4, 4)):
-        return None
-    order = [0, 1, 2, 3]
-    order[dim0], order[dim1] = order[dim1], order[dim0]
-    return permute(mode, input, order)
-
-
-def contiguous(mode: Shortcuts, input: Any, **others: Any) -> Tensor | None:
-    if type(recipe_of(input)) is not Filtered or others:
-        return None
-    if input.is_contiguous():
-        return input
-    return input.recipe.deferred(mode, input.shape, strides_of(input.shape))
-
-
-RULES: dict[Any, Rule] = {
-    torch.conv1d: conv1d,
-    torch.conv2d: conv2d,
-    torch.cat: cat,
-    torch.concat: cat,
-    functional.pad: pad,
-    torch.permute: permute,
-    Tensor.permute: permute,
-    torch.transpose: transpose,
-    Tensor.transpose: transpose,
-    Tensor.contiguous: contiguous,
-}
+RULES: dict[Any, Rule] = {torch.conv1d: conv1d, torch.conv2d: conv2d}
