@@ -10,13 +10,11 @@ each all cores, or one if that is faster for it.
 """
 
 import copy
-from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor, nn
 
-from benchmarks.harness import Result, best_times
+from benchmarks.harness import Result, best_times, stepper
 from bistable_dl import Trials
 from bistable_dl.models.catalogue import build_network
 from bistable_dl.training import EEGNetDecoder, FastEEGNetDecoder
@@ -25,18 +23,6 @@ from bistable_dl.training.lightning.isolation import torch_threads
 BATCH = 32
 # Channels, samples, sampling rate, floor and goal.
 CASES = [(19, 240, 80, 2.5, 5), (64, 480, 160, 8, 15), (102, 625, 250, 12, 25)]
-
-
-def _stepper(network: nn.Module, x: Tensor, y: Tensor) -> Callable[[], None]:
-    optimizer = torch.optim.AdamW(network.train().parameters(), fused=True)
-
-    def step() -> None:
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(network(x), y).backward()
-        optimizer.step()
-
-    step()
-    return step
 
 
 def _times(n_chans: int, n_times: int, sfreq: float, threads: int) -> tuple[float, float]:
@@ -48,7 +34,7 @@ def _times(n_chans: int, n_times: int, sfreq: float, threads: int) -> tuple[floa
     stock = build_network(**EEGNetDecoder().blueprint(trials))
     channels_last = copy.deepcopy(stock).to(memory_format=torch.channels_last)
     with torch_threads(threads):
-        steps = [_stepper(network, x, y) for network in (fast, stock, channels_last)]
+        steps = [stepper(network, x, y) for network in (fast, stock, channels_last)]
         # Each takes four steps a turn, since the first find the caches full of another's data.
         times = best_times(*(step for step in steps for _ in range(4)), repeats=2)
     return min(times[:4]), min(times[4:])

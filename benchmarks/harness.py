@@ -32,14 +32,16 @@ class Result:
         return self.value <= target if self.lower_is_better else self.value >= target
 
 
-def best_times(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+def best_times(
+    *works: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Return each work's shortest time. They take turns, so that noise falls on all alike."""
     best = [math.inf] * len(works)
     for _ in range(repeats):
         for index, work in enumerate(works):
-            start = time.perf_counter()
+            start = clock()
             work()
-            best[index] = min(best[index], time.perf_counter() - start)
+            best[index] = min(best[index], clock() - start)
     return best
 
 

@@ -78,6 +78,11 @@ def accelerated(module: nn.Module, when: bool | str) -> Iterator[list[str]]:
             vars(forward.module)["forward"] = forward
 
 
+def takes_shortcuts(module: nn.Module) -> bool:
+    """Whether any batch so far has passed the check, and was worth the shortcuts."""
+    return any(any(forward.verdicts.values()) for forward in _installed(module))
+
+
 def warm_up() -> None:
     """Compile the kernels, or load them, so that no fit is charged for it."""
     with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
