@@ -12,7 +12,7 @@ from bistable_dl import InputError, studies
 from bistable_dl.training import AdamW, FitContext, fit_network, make_decoder
 from bistable_dl.training.lightning import examples
 from bistable_dl.training.lightning.batches import Batches
-from bistable_dl.training.lightning.modules import NetworkModule
+from bistable_dl.training.lightning.modules.network import NetworkModule
 from tests.training.own_code import Balanced, Small, Steps, focal
 from tests.training.test_own_network import HELD, SHORT, TRAIN, accuracy, live
 

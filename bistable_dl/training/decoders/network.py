@@ -199,8 +199,8 @@ class NetworkDecoder(Training, Decoder):
         """
         import torch
 
-        from bistable_dl.training.lightning.full_batch import module_for
-        from bistable_dl.training.lightning.losses import make_loss
+        from bistable_dl.training.lightning.modules.full_batch import module_for
+        from bistable_dl.training.lightning.modules.losses import make_loss
 
         if self.augment or self.adapt.sees != "nothing" or self.ensemble > 1:
             raise InputError(

@@ -62,7 +62,7 @@ class OwnNetwork(NetworkDecoder):
 
     @property
     def needs_validation(self) -> bool:
-        from bistable_dl.training.lightning.additions import defines
+        from bistable_dl.training.lightning.modules.additions import defines
 
         own_step = self.validate is None and defines(self.code.load(), "validation_step")
         return own_step or super().needs_validation
@@ -123,7 +123,7 @@ class OwnNetwork(NetworkDecoder):
 
     def _check_honoured(self, module: nn.Module) -> None:
         """Refuse the settings and hooks that would go unused beside this LightningModule."""
-        from bistable_dl.training.lightning.additions import defines
+        from bistable_dl.training.lightning.modules.additions import defines
 
         def refuse(reason: str, hook: str) -> InputError:
             return InputError(f"model={self.code} {reason}{self.code.where(hook)}")

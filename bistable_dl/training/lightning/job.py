@@ -18,17 +18,17 @@ from bistable_dl._cache.hashing import digest, hashed
 from bistable_dl.errors import InputError
 from bistable_dl.models.acceleration.network import accelerated
 from bistable_dl.training.decoder import FitContext
-from bistable_dl.training.lightning.additions import defines, replaced, with_target_loss
 from bistable_dl.training.lightning.batches import Batches, TrainingBatches, Transform
 from bistable_dl.training.lightning.checkpoints import TimedCheckpoint
 from bistable_dl.training.lightning.data import FoldDataModule, make_datamodule
 from bistable_dl.training.lightning.devices import on_device
 from bistable_dl.training.lightning.examples import Examples, checksum
-from bistable_dl.training.lightning.full_batch import RestartsModule, module_for
 from bistable_dl.training.lightning.isolation import CPU, quiet_lightning, seeded, torch_threads
-from bistable_dl.training.lightning.losses import make_loss
-from bistable_dl.training.lightning.modules import NetworkModule, WholeEpochModule
-from bistable_dl.training.lightning.optimizers import configure
+from bistable_dl.training.lightning.modules.additions import defines, replaced, with_target_loss
+from bistable_dl.training.lightning.modules.full_batch import RestartsModule, module_for
+from bistable_dl.training.lightning.modules.losses import make_loss
+from bistable_dl.training.lightning.modules.network import NetworkModule, WholeEpochModule
+from bistable_dl.training.lightning.modules.optimizers import configure
 from bistable_dl.training.lightning.ranks import run_ranks
 from bistable_dl.training.lightning.recorder import MetricsLogger, Recorder
 from bistable_dl.training.lightning.trainer import make_callback, make_trainer

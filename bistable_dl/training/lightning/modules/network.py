@@ -15,8 +15,8 @@ from bistable_dl.models.catalogue import build_network, class_probabilities
 from bistable_dl.models.inputs import Inputs
 from bistable_dl.training.lightning.batches import TrainingBatches, moved
 from bistable_dl.training.lightning.examples import Batch
-from bistable_dl.training.lightning.losses import LossFunction, loss_of
-from bistable_dl.training.lightning.optimizers import configure
+from bistable_dl.training.lightning.modules.losses import LossFunction, loss_of
+from bistable_dl.training.lightning.modules.optimizers import configure
 from bistable_dl.training.lightning.recorder import Curve, Recorder
 from bistable_dl.training.parts import Scheduler
 from bistable_dl.training.settings import LM, SCG, AdamW, FirstOrder, OptimizerSettings

@@ -18,9 +18,13 @@ from bistable_dl.optim import (
 )
 from bistable_dl.training.decoder import FitContext
 from bistable_dl.training.lightning.examples import Batch
-from bistable_dl.training.lightning.losses import loss_of, residuals, wanted_outputs
-from bistable_dl.training.lightning.modules import MiniBatchModule, NetworkModule, columns_of
-from bistable_dl.training.lightning.optimizers import trainable
+from bistable_dl.training.lightning.modules.losses import loss_of, residuals, wanted_outputs
+from bistable_dl.training.lightning.modules.network import (
+    MiniBatchModule,
+    NetworkModule,
+    columns_of,
+)
+from bistable_dl.training.lightning.modules.optimizers import trainable
 from bistable_dl.training.settings import LM, SCG, FirstOrder, OptimizerSettings, TrainerSettings
 
 _STEPS_AT_ONCE = 25

@@ -14,7 +14,7 @@ from bistable_dl.errors import InputError
 from bistable_dl.models.columns import keywords_for
 from bistable_dl.training.lightning.batches import moved
 from bistable_dl.training.lightning.examples import Batch, Examples
-from bistable_dl.training.lightning.modules import columns_of
+from bistable_dl.training.lightning.modules.network import columns_of
 
 
 def defines(module: Any, hook: str) -> bool:

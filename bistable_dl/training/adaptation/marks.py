@@ -1,1 +1,0 @@
-from bistable_dl.training.export.marks import seen_marks as seen_marks

@@ -1,0 +1,1 @@
+"""What Lightning trains: a network with its loss and its optimizer."""
