@@ -29,6 +29,10 @@ class LevenbergMarquardt(FlatOptimizer):
 
     Parameters
     ----------
+    params
+        The weights to train, as one group.
+    weight_decay
+        Adds this times the sum of squared weights to the loss.
     damping
         The first damping; by default a thousandth of the largest diagonal entry of ``J' J``.
     rule

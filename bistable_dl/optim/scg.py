@@ -31,6 +31,8 @@ class ScaledConjugateGradient(FlatOptimizer):
 
     Parameters
     ----------
+    params
+        The weights to train, as one group.
     goal
         Stop once the loss is at or below this.
     weight_decay

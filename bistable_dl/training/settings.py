@@ -31,8 +31,14 @@ def check_options(key: str, options: object) -> None:
 class OptimizerSettings:
     """What every optimizer has.
 
-    With ``patience``, training ends after that many epochs or steps without a new best
-    validation loss, and the best weights are kept.
+    Parameters
+    ----------
+    weight_decay
+        ``LM`` and ``SCG`` add this times the summed squares of the weights to the loss. A torch
+        optimizer takes it as its own argument of that name.
+    patience
+        Training ends after this many epochs or steps without a new best validation loss, and the
+        best weights are kept.
     """
 
     name: ClassVar[str]

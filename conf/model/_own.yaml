@@ -5,7 +5,7 @@ defaults:
 
 model:
   id: own
-  _target_: bistable_dl.training.decoders.own.OwnNetwork
+  _target_: bistable_dl.training.OwnNetwork
   code: null
   options: null    # its own arguments, as in {width: 32}
   columns: []      # columns of the trial table for forward, as in [subject]

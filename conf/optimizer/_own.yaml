@@ -1,6 +1,6 @@
 # What optimizer=package.module:Name stands for. It takes the model's recipe for AdamW's keys.
 id: own
-_target_: bistable_dl.training.settings.TorchOptimizer
+_target_: bistable_dl.training.TorchOptimizer
 code: null
 options: null  # its own arguments, as in {betas: [0.9, 0.99]}
 epochs: ${oc.select:model.recipes.adamw.epochs,30}

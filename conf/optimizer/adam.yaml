@@ -1,6 +1,6 @@
 # Adam. A model's recipe comes before the default after each comma.
 id: adam
-_target_: bistable_dl.training.settings.TorchOptimizer
+_target_: bistable_dl.training.TorchOptimizer
 code: torch.optim:Adam
 options: null
 epochs: ${oc.select:model.recipes.adam.epochs,30}

@@ -1,6 +1,6 @@
 # SGD with momentum. A model's recipe comes before the default after each comma.
 id: sgd
-_target_: bistable_dl.training.settings.TorchOptimizer
+_target_: bistable_dl.training.TorchOptimizer
 code: torch.optim:SGD
 options: {momentum: 0.9}
 epochs: ${oc.select:model.recipes.sgd.epochs,30}

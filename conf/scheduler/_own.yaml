@@ -1,6 +1,6 @@
 # What scheduler=package.module:Name stands for: a torch scheduler.
 id: own
-_target_: bistable_dl.training.parts.Scheduler
+_target_: bistable_dl.training.Scheduler
 code: null
 options: null  # its own arguments
 interval: epoch  # or step

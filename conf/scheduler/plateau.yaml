@@ -1,6 +1,6 @@
 # Multiplies the rate by factor when the validation loss has stopped falling.
 id: plateau
-_target_: bistable_dl.training.parts.Scheduler
+_target_: bistable_dl.training.Scheduler
 code: torch.optim.lr_scheduler:ReduceLROnPlateau
 options: {factor: 0.3, patience: 3}
 interval: epoch

@@ -53,8 +53,16 @@ def _seeded(seed: int) -> Iterator[None]:
 class EstimatorDecoder(Decoder):
     """A scikit-learn classifier, or a function that returns one.
 
-    It gets ``(trials, channels, times)``, or each trial as one row if it refuses that. ``scaling``
-    is ``global`` (divided by the training set's deviation) or ``none`` (volts or tesla).
+    It gets ``(trials, channels, times)``, or each trial as one row if it refuses that.
+
+    Parameters
+    ----------
+    code
+        The class, the function or an unfitted estimator, or ``FILE.py:Name`` of one.
+    options
+        Its arguments.
+    scaling
+        ``global`` (divided by the training set's deviation) or ``none`` (volts or tesla).
     """
 
     code: Any

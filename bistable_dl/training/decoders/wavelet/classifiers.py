@@ -86,7 +86,20 @@ def _sharpness(y: NDArray[np.int64], scores: Array) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class WaveletDecoder(WaveletFeatures):
-    """Reduces the features by an amount that inner cross-validation chooses, and classifies."""
+    """Reduces the features by an amount that inner cross-validation chooses, and classifies.
+
+    Parameters
+    ----------
+    reduce
+        ``pca``, ``f_ratio`` or ``none``; ``auto`` is as published for these features.
+    variance, n_selected
+        Shares of variance for PCA to keep, and counts of the features with the largest F-ratios.
+        Inner cross-validation picks one of several.
+    inner_folds
+        The folds of that cross-validation.
+    subsample
+        Train on as many trials of each class as the rarest has.
+    """
 
     reduce: str = "auto"
     variance: float | Sequence[float] = (0.95, 0.99, 0.999)

@@ -36,7 +36,37 @@ class Places:
 
 @dataclass(frozen=True, kw_only=True)
 class WaveletFeatures(Decoder):
-    """Band power in sensor groups or brain regions; ``conf/model/_wavelet.yaml`` has each key."""
+    """Band power in sensor groups or brain regions.
+
+    Parameters
+    ----------
+    features
+        ``global``, ``left``, ``right``, ``fused``, ``local``, ``welch`` or ``source``.
+    bands
+        Names such as ``alpha``, or ``[low, high]`` in Hz.
+    segment
+        Seconds over which power is averaged; ``None`` is the whole trial.
+    n_cycles
+        Of each Morlet wavelet.
+    log
+        Take the logarithm of power.
+    exclude
+        ``motor``, ``None``, or a list of channels (of regions, for source features).
+    clusters
+        The number of sensor groups, for ``local`` and ``welch``.
+    left_weight
+        The left hemisphere's share, for ``fused``.
+    grid
+        Millimetres between sources in the template head.
+    regularization
+        The beamformer's diagonal loading, in mean sensor variances.
+    forward, subjects_dir
+        A ``-fwd.fif`` in place of the template head, and FreeSurfer's folder, which brings its
+        sources into MNI space.
+    atlas, atlas_labels
+        A NIfTI volume of labels in MNI space in place of the built-in regions, and a file of the
+        regions' names (default: the one beside the atlas).
+    """
 
     features: str = "local"
     bands: Any = ("alpha", "beta", "low_gamma", "high_gamma")
