@@ -169,14 +169,22 @@ class _Forward:
             _thread.inside = False
 
     def _may_apply(self, tensors: list[Tensor]) -> bool:
-        return (
-            all(type(x) in (Tensor, nn.Parameter) and not x.is_nested for x in tensors)
-            and all(x.is_cpu or (self.always and not x.is_meta) for x in tensors)
-            and is_plain_autograd()
-            and not torch.jit.is_tracing()
-            and not torch._C._len_torch_dispatch_stack()
-            and not any(getattr(global_hooks, f"_global{name}") for name in HOOKS)
-        )
+        try:
+            return (
+                all(type(x) in (Tensor, nn.Parameter) and not x.is_nested for x in tensors)
+                and all(x.is_cpu or (self.always and not x.is_meta) for x in tensors)
+                and is_plain_autograd()
+                and not torch.jit.is_tracing()
+                and not torch._C._len_torch_dispatch_stack()
+                and not any(getattr(global_hooks, f"_global{name}") for name in HOOKS)
+            )
+        except (AttributeError, TypeError) as error:  # these questions have only private names
+            self._step_aside(f"torch {torch.__version__} is not supported ({error})")
+            return False
+
+    def _step_aside(self, reason: str) -> None:
+        self.note = f"{type(self.module).__name__} runs as written, without acceleration: {reason}."
+        warnings.warn(self.note, stacklevel=6)
 
     def _run(self, mode: Shortcuts, /, *args: Any, **kwargs: Any) -> Any:
         with mode:
@@ -204,11 +212,7 @@ class _Forward:
                 if (name := difference(ours, theirs)) is None:
                     return True
                 problem = f"the {name} differed"
-            self.note = (
-                f"{type(self.module).__name__} runs as written, without acceleration: when that "
-                f"was tried on the first batch, {problem}."
-            )
-            warnings.warn(self.note, stacklevel=5)
+            self._step_aside(f"when that was tried on the first batch, {problem}")
             break
         return False
 

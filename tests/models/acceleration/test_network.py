@@ -316,3 +316,11 @@ def test_it_steps_aside_with_a_note_if_anything_differs(between, reason):
         fast(trials())
     assert len(notes) == 1
     assert reason in notes[0]
+
+
+def test_it_steps_aside_in_a_torch_that_lacks_a_private_name(monkeypatch):
+    network = eegnet().eval()
+    expected = network(trials())
+    monkeypatch.delattr(torch._C, "_len_torch_dispatch_stack")
+    with pytest.warns(UserWarning, match="runs as written.* is not supported"):
+        assert accelerate(network, True)(trials()).equal(expected)
