@@ -1,2 +1,2 @@
 id: csv  # metrics.csv in each results folder
-_target_: bistable_dl.results.tracking.files.CSV
+_target_: bistable_dl.results.tracking.CSV

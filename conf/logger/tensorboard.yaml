@@ -1,2 +1,2 @@
 id: tensorboard  # view with: tensorboard --logdir runs
-_target_: bistable_dl.results.tracking.files.TensorBoard
+_target_: bistable_dl.results.tracking.TensorBoard

@@ -1,4 +1,4 @@
-"""Loggers. Copies of ``conf/logger/wandb.yaml`` name ``WandB`` by this package's path."""
+"""Loggers. The presets in ``conf/logger``, and users' copies, name them by this package's path."""
 
 import lazy_loader
 

@@ -19,7 +19,15 @@ _METHODS = ("log_hyperparams", "log_metrics")
 
 @dataclass(frozen=True, kw_only=True)
 class LightningLogger(Logger):
-    """One instance of ``code`` serves a configuration. ``options`` are its arguments."""
+    """``logger=FILE.py:Name``: any Lightning logger. One instance serves a configuration.
+
+    Parameters
+    ----------
+    code
+        The logger's class, or a function that returns a logger.
+    options
+        Its arguments. ``save_dir`` and ``name`` are filled in if it takes them.
+    """
 
     code: Code
     options: Mapping[str, Any] | None = None

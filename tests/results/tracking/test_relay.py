@@ -7,9 +7,8 @@ import pytest
 from bistable_dl import InputError
 from bistable_dl._code import Code
 from bistable_dl.results.store import Store
+from bistable_dl.results.tracking import CSV, LightningLogger, TensorBoard
 from bistable_dl.results.tracking.base import Logger
-from bistable_dl.results.tracking.files import CSV, TensorBoard
-from bistable_dl.results.tracking.lightning_logger import LightningLogger
 from bistable_dl.results.tracking.relay import Tracking
 from bistable_dl.results.tracking.wandb_logger.content import live_rows
 from tests.cli.conftest import wait_until
