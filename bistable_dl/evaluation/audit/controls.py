@@ -81,8 +81,8 @@ def frontal_only(bench: Bench) -> Finding:
         "frontal_only",
         variants.frontal_trials(bench.trials, bench.study, bench.load),
         "The frontal channels beside the eyes",
-        "The result may come from eye movements or blinks, not from the brain. Try "
-        "data.ocular=recording, or a band above 8 Hz.",
+        "The result may come from eye movements or blinks, not from the brain. Try a band above "
+        "8 Hz or, if there are EOG channels, data.ocular=recording.",
     )
 
 
