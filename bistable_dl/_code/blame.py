@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import FrameType
+from types import CodeType, FrameType
 
 from bistable_dl._code.libraries import is_own_module
 from bistable_dl.errors import InputError
@@ -34,15 +34,21 @@ def _line(frame: FrameType, number: int) -> str:
     return linecache.getline(frame.f_code.co_filename, number)
 
 
+def place(code: CodeType, number: int) -> str:
+    """Return a line of a traceback, with the path as it is from the current folder."""
+    path = Path(code.co_filename)
+    shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+    return f'  File "{shown}", line {number}, in {code.co_name}'
+
+
 def _own_lines(error: BaseException) -> list[str]:
     lines = []
     for frame, number in traceback.walk_tb(error.__traceback__):
         name, path = frame.f_globals.get("__name__"), Path(frame.f_code.co_filename)
         generated = path.name == "<string>" and frame.f_code.co_name == "__init__"
         if name and not generated and (name.startswith(PREFIX) or is_own_module(name)):
-            shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-            place = f'  File "{shown}", line {number}, in {frame.f_code.co_name}'
-            lines.append(f"{place}\n    {_line(frame, number).strip()}".rstrip())
+            text = _line(frame, number).strip()
+            lines.append(f"{place(frame.f_code, number)}\n    {text}".rstrip())
     return lines
 
 

@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from functools import cached_property, partial
 from typing import Any
 
-from bistable_dl._code.blame import CodeError, CodeNotGivenError, blaming
+from bistable_dl._code.blame import CodeError, CodeNotGivenError, blaming, place
 from bistable_dl._code.importing import import_snapshot, origin
 from bistable_dl._code.libraries import OURS, is_own_module
 from bistable_dl._code.live import Fingerprint
@@ -201,7 +201,7 @@ class Code:
         code = getattr(function and inspect.unwrap(function), "__code__", None)
         if code is None or code.co_filename == "<string>" or not is_own_module(function.__module__):
             return ""
-        return f'\n  File "{code.co_filename}", line {code.co_firstlineno}, in {code.co_name}'
+        return f"\n{place(code, code.co_firstlineno)}"
 
     def __plain__(self) -> str:
         return self.spec

@@ -187,7 +187,7 @@ def per_trial_jacobian(
     Parameters
     ----------
     model
-        Any module that ``torch.func`` can differentiate.
+        Any module. One that ``torch.vmap`` cannot batch, such as a GRU, takes a trial at a time.
     x
         ``(trials, ...)`` inputs.
     chunk_size
@@ -209,5 +209,28 @@ def per_trial_jacobian(
         return (output if link is None else link(output)).reshape(-1)
 
     each_trial = torch.vmap(torch.func.jacrev(outputs), (None, 0, 0), chunk_size=chunk_size)
-    parts = each_trial(weights, x, dict(keywords or {}))
+    keywords = dict(keywords or {})
+    try:
+        parts = each_trial(weights, x, keywords)
+    except RuntimeError:
+        # vmap cannot batch recurrent layers, or a branch on a value. Any other error comes again.
+        return torch.cat(
+            [
+                _trial_jacobian(outputs, weights, x[i], {k: v[i] for k, v in keywords.items()})
+                for i in range(len(x))
+            ]
+        )
     return torch.cat([parts[name].reshape(-1, w.numel()) for name, w in weights.items()], dim=1)
+
+
+@torch.enable_grad()
+def _trial_jacobian(
+    outputs: Callable[..., Tensor], weights: Mapping[str, Tensor], *inputs: object
+) -> Tensor:
+    """Return one trial's rows, by a backward pass for each of its outputs."""
+    leaves = {name: weight.detach().requires_grad_() for name, weight in weights.items()}
+    rows = [
+        torch.autograd.grad(output, [*leaves.values()], retain_graph=True, materialize_grads=True)
+        for output in outputs(leaves, *inputs)
+    ]
+    return torch.stack([torch.cat([part.reshape(-1) for part in row]) for row in rows])

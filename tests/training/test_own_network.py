@@ -10,6 +10,7 @@ from torch import nn
 
 from bistable_dl import InputError
 from bistable_dl.evaluation import LeaveSubjectOut, cross_validate
+from bistable_dl.optim import per_trial_jacobian
 from bistable_dl.training import FitContext, make_decoder
 from bistable_dl.training.lightning.ranks import close_ranks
 from tests.toy import toy_trials
@@ -134,6 +135,63 @@ def test_two_processes_train_a_module_that_has_no_file():
     np.testing.assert_allclose(shared.predict_proba(HELD), alone.predict_proba(HELD), atol=1e-5)
 
 
+class Recurrent(nn.Module):
+    def __init__(self, n_chans, n_outputs):
+        super().__init__()
+        self.gru = nn.GRU(n_chans, n_outputs, batch_first=True)
+        self.unused = nn.Parameter(torch.zeros(1))
+
+    def forward(self, x):
+        return self.gru(x[..., 30:33].mT)[0][:, -1]
+
+
+def test_a_network_that_vmap_cannot_batch_has_autograds_jacobian_and_trains_with_lm():
+    network, x = Recurrent(6, 2), torch.randn(3, 6, 64)
+    names, weights = zip(*network.named_parameters(), strict=True)
+    parts = torch.autograd.functional.jacobian(
+        lambda *w: torch.func.functional_call(network, dict(zip(names, w, strict=True)), x), weights
+    )
+    wanted = torch.cat([part.reshape(6, -1) for part in parts], 1)
+    torch.testing.assert_close(per_trial_jacobian(network, x), wanted)
+    history = make_decoder(Recurrent, "lm", optimizer__max_iter=2).fit(TRAIN).history
+    assert history[1]["train_loss"] < history[0]["train_loss"]
+
+
+class Chatty(Lit):
+    def forward(self, x):
+        return self.net(x).softmax(1)
+
+    def training_step(self, batch):
+        self.log("each_step", 1.0)
+        return super().training_step(batch)
+
+    def predict_step(self, batch):
+        return self(batch[0])
+
+
+def test_a_short_fit_logs_its_steps_and_warns_of_what_is_not_as_it_seems():
+    fitted, seen = live(make_decoder(Chatty, **SHORT), validation=HELD)
+    assert len(seen["each_step"]) == 4
+    softmax, unused = fitted.details["warnings"]
+    assert "applied twice" in softmax and "Never called: predict_step" in unused
+
+
+def test_a_trainers_flags_do_not_reach_the_next_fit():
+    make_decoder(Small, trainer__deterministic=True, optimizer__epochs=1).fit(TRAIN)
+    assert not torch.are_deterministic_algorithms_enabled()
+
+
+class Embedded(Small):
+    def forward(self, x, subject):
+        return super().forward(x) + nn.functional.embedding(subject, torch.eye(2))
+
+
+def test_a_network_that_cannot_take_a_new_subject_is_told_of_the_minus_one():
+    fitted = make_decoder(Embedded, columns="subject", optimizer__epochs=1).fit(TRAIN)
+    with pytest.raises(InputError, match=r"(?s)subject=-1 .*in forward"):
+        fitted.predict_proba(HELD)
+
+
 @pytest.mark.parametrize(
     ("model", "optimizer", "settings"),
     [
@@ -172,6 +230,11 @@ class Mistyped(Lit):
         return self.nett(batch[0])
 
 
+class Forgetful(Lit):
+    def training_step(self, batch):
+        super().training_step(batch)
+
+
 def per_trial(logits, y):
     return nn.functional.cross_entropy(logits, y, reduction="none")
 
@@ -183,7 +246,10 @@ def per_trial(logits, y):
         (TakesARoot, {}, r"first batch is NaN.*test_own_network.py.*in forward"),
         (Misfit, {}, r"shape \(5, 6, 64\).*return self.head\(x\)$"),
         (Mistyped, {}, r"'nett'.*return self.nett\(batch\[0\]\)$"),
-        (PerSubject, {}, "missing 1 required positional argument: 'subject'"),
+        (Forgetful, {}, "never returned a loss"),
+        (PerSubject, {}, r"add 'model.columns=\[subject\]'"),
+        (Small, {"loss": nn.MSELoss}, r"loss, given logits \(24, 2\) and class indices \(24,\)"),
+        (Small, {"loss": lambda logits, y: logits.mean().detach()}, "loss has no gradient"),
         (Small, {"columns": ["subject"]}, r"forward\(self, x, subject\)"),
         (Small, {"options": {"widht": 2}}, "Did you mean 'width'"),
         (Small, {"loss": per_trial}, "one number"),

@@ -1,7 +1,7 @@
 """A trained network with the scaling that it was trained behind."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self, cast
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from bistable_dl._code import Code, supplying
+from bistable_dl._code import Code, blaming, supplying
 from bistable_dl.errors import InputError
 from bistable_dl.models.catalogue import build_network, class_probabilities
 from bistable_dl.models.columns import Columns, keywords_for
@@ -69,9 +69,17 @@ class FittedNetwork(FittedDecoder):
         device = self.inputs.scale.device
         with torch_threads(self.threads), seeded(0, device) if self.code else nullcontext():
             for x, columns in self._batches(trials):
-                outputs = self.network(x, **columns).cpu().double()
+                with self._blamed(columns):
+                    outputs = self.network(x, **columns).cpu().double()
                 parts.append(class_probabilities(self.network, outputs).numpy())
         return np.concatenate(parts)
+
+    def _blamed(self, columns: Mapping[str, Tensor]) -> AbstractContextManager[None]:
+        """Training never shows a network the -1 of an unseen value, which ``Embedding`` refuses."""
+        texts = [name for name in columns if isinstance(self.blueprint["columns"][name], list)]
+        if not (unseen := [name for name in texts if (columns[name] < 0).any()]):
+            return nullcontext()
+        return blaming(f"{self.code}, given {unseen[0]}=-1 for a value that training did not see")
 
     @torch.no_grad()
     def trial_details(self, trials: Trials) -> dict[str, Any]:

@@ -163,7 +163,7 @@ class NetworkDecoder(Training, Decoder):
         held_out = few if self.needs_validation else None
         job = alone._job(train, held_out, context, self.blueprint(trials), self._inputs(few))
         try:
-            with blaming("Training on one batch"):
+            with blaming("Training on one batch", always=True):
                 run(dataclasses.replace(job, is_rehearsal=True, accelerate=False))
         except DivergedError as error:
             codes = filter(None, [self._code, self.loss.code])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
     from bistable_dl.training.lightning.examples import Examples
 
+_NEVER_CALLED = ("test_step", "predict_step")
 _PROBED_TRIALS = 5
 """Unlike the usual numbers of classes, so that swapped axes show."""
 
@@ -90,6 +92,7 @@ class OwnNetwork(NetworkDecoder):
         import pytorch_lightning as pl
 
         from bistable_dl.models.columns import keywords_for
+        from bistable_dl.training.lightning.modules.additions import defines
 
         if isinstance(network, pl.LightningModule):
             self._check_honoured(network)
@@ -99,10 +102,28 @@ class OwnNetwork(NetworkDecoder):
                 f"does not take. Write forward(self, x, {min(unused)})."
                 + self.code.where("forward")
             )
-        self._check_outputs(network, examples, len(train.classes))
-        return super()._start(examples, train, network)
+        self._check_columns(network, examples)
+        warnings = self._check_outputs(network, examples, len(train.classes))
+        if unused_steps := [step for step in _NEVER_CALLED if defines(network, step)]:
+            warnings.append(
+                f"{self.code.name} is scored by the logits of its forward. Never called: "
+                f"{listing(unused_steps)}."
+            )
+        details = super()._start(examples, train, network)
+        return details | ({"warnings": warnings} if warnings else {})
 
-    def _check_outputs(self, network: nn.Module, examples: Examples, n_classes: int) -> None:
+    def _check_columns(self, network: nn.Module, examples: Examples) -> None:
+        for each in list(inspect.signature(network.forward).parameters.values())[1:]:
+            is_named = each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+            if is_named and each.default is each.empty and each.name not in examples.columns:
+                raise InputError(
+                    f"The forward of {self.code} needs {each.name}, and gets the signals alone. "
+                    f"For a column of the trial table, add 'model.columns=[{each.name}]'."
+                    + self.code.where("forward")
+                )
+
+    def _check_outputs(self, network: nn.Module, examples: Examples, n_classes: int) -> list[str]:
+        """Refuse outputs that cannot be logits, and warn of those that look like something else."""
         import torch
 
         from bistable_dl.models.columns import keywords_for
@@ -120,6 +141,13 @@ class OwnNetwork(NetworkDecoder):
                 f"{given}, returns {found}. It must return one logit for each trial and class, of "
                 f"shape {(len(x), n_classes)}." + self.code.where("forward")
             )
+        sum_to_one = bool((outputs >= 0).all() and ((outputs.sum(1) - 1).abs() < 1e-5).all())
+        if not sum_to_one or hasattr(network, "probabilities"):
+            return []
+        return [
+            f"{self.code.name} seems to return probabilities. They are taken for logits, so a "
+            "softmax is applied twice. Remove the network's own."
+        ]
 
     def _check_honoured(self, module: nn.Module) -> None:
         """Refuse the settings and hooks that would go unused beside this LightningModule."""

@@ -73,6 +73,8 @@ def quiet_lightning() -> Iterator[None]:
         callback_connector, "_load_external_callbacks", lambda group: [], create=True
     )
     on_interrupt = signal.getsignal(signal.SIGINT)
+    # Trainer(deterministic=, benchmark=) set these for the process, and so for every later fit.
+    strict, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
     try:
         for logger in loggers:
             logger.setLevel(logging.ERROR)
@@ -87,5 +89,7 @@ def quiet_lightning() -> Iterator[None]:
             signal.signal(signal.SIGINT, on_interrupt)
         raise KeyboardInterrupt from None
     finally:
+        torch.set_deterministic_debug_mode(strict)
+        torch.backends.cudnn.benchmark = benchmark
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

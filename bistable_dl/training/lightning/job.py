@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -36,6 +37,7 @@ from bistable_dl.training.parts import DataModule, Loss, Training
 from bistable_dl.training.settings import AdamW, FirstOrder
 
 Network = TypeVar("Network", bound=nn.Module)
+_SHORTEN_EPOCHS = {"limit_train_batches", "overfit_batches", "accumulate_grad_batches"}
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,8 @@ def run(job: Job[Network]) -> NetworkFit[Network]:
             with seeded(context.seed):
                 fit = NetworkFit(job.build().eval(), history, details)
             fit.network.load_state_dict(weights)
-    fit.details.update(placed.details)
+    warnings = [*fit.details.get("warnings", ()), *placed.details.get("warnings", ())]
+    fit.details.update(placed.details | ({"warnings": warnings} if warnings else {}))
     return fit
 
 
@@ -206,8 +209,12 @@ def _datamodule(job: Job[Any], device: torch.device, stack: ExitStack) -> FoldDa
 
 
 class _OneBatch(pl.Callback):
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder = recorder
+
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        trainer.should_stop = True
+        # A training_step may skip batches by returning None.
+        trainer.should_stop |= self.recorder.has_trained
 
 
 def _trainer(
@@ -220,9 +227,10 @@ def _trainer(
     # The other optimizers stop by themselves, after their own number of steps.
     arguments: dict[str, Any] = {"max_epochs": getattr(training.optimizer, "epochs", -1)}
     arguments |= {"limit_train_batches": 1} if fused else {}
+    arguments |= {"log_every_n_steps": _log_interval(job)}
     arguments |= training.trainer_arguments
     if job.is_rehearsal:
-        callbacks = [recorder, _OneBatch()]
+        callbacks = [recorder, _OneBatch(recorder)]
         arguments |= {"min_epochs": 0, "min_steps": None, "limit_val_batches": 1, "profiler": None}
         arguments |= {"enable_checkpointing": False, "enable_progress_bar": False}
         arguments |= {"strategy": "auto"}
@@ -238,6 +246,16 @@ def _trainer(
     trainer = make_trainer(training.trainer, device, callbacks, saver and saver.path, arguments)
     logger.trainer = trainer
     return trainer, saver and saver.resume_from()
+
+
+def _log_interval(job: Job[Any]) -> int:
+    """Lightning logs every 50th step, which a fit on few trials may never reach."""
+    given, size = job.training.trainer_arguments, getattr(job.training.optimizer, "batch_size", 0)
+    if given.get("barebones"):
+        return 0
+    if not size or given.keys() & _SHORTEN_EPOCHS:
+        return 1
+    return min(50, math.ceil(len(job.train) / size))
 
 
 def _checkpoint_path(job: Job[Any], module: nn.Module, folder: Path) -> Path:

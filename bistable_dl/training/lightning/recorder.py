@@ -62,7 +62,7 @@ class Recorder(pl.Callback):
         self.curve, self.limit = Curve(patience), limit
         self.context: FitContext | None = None
         self.losses: list[Tensor] = []
-        self._validated = self._stepped = False
+        self._validated = self._stepped = self.has_trained = False
 
     def begin(self, module: pl.LightningModule) -> None:
         # Dropout then follows from the seed and the epoch, so checkpoints need no generator state.
@@ -100,6 +100,7 @@ class Recorder(pl.Callback):
     ) -> None:
         self._stepped = not getattr(module, "records_itself", False)
         loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+        self.has_trained |= loss is not None or not module.automatic_optimization
         if isinstance(loss, Tensor):
             # Lightning hands over the loss as it was divided for accumulation.
             self.losses.append(loss.detach().reshape(-1)[0] * trainer.accumulate_grad_batches)
@@ -125,14 +126,20 @@ class Recorder(pl.Callback):
         self.record(module, trainer.strategy.broadcast(values), trainer.global_step)
 
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        if not self.has_trained and self.curve.history:
+            raise InputError(
+                f"The training_step of {type(module).__name__} never returned a loss, so no weight "
+                "was trained. End it with `return loss`."
+            )
         if self.curve.best_weights is not None:
             module.load_state_dict(self.curve.best_weights)
 
     def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["curve"] = dict(vars(self.curve))
+        checkpoint["curve"], checkpoint["has_trained"] = dict(vars(self.curve)), self.has_trained
 
     def on_load_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
         self.curve = Curve(**checkpoint["curve"])
+        self.has_trained = checkpoint.get("has_trained", True)
 
 
 class MetricsLogger(DummyLogger):

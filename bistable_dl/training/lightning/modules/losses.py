@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from bistable_dl._code import blaming
 from bistable_dl.errors import InputError
 from bistable_dl.models.catalogue import class_probabilities
 from bistable_dl.training.parts import Loss
@@ -41,12 +42,19 @@ def loss_of(network: nn.Module, outputs: Tensor, y: Tensor, own: LossFunction | 
     if own is not None:
         if hasattr(network, "probabilities"):
             outputs = class_probabilities(network, outputs).clamp_min(1e-12).log()
-        loss = own(outputs, y)
+        given = f"The loss, given logits {tuple(outputs.shape)} and class indices {tuple(y.shape)}"
+        with blaming(given, always=True):
+            loss = own(outputs, y)
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             found = tuple(loss.shape) if isinstance(loss, Tensor) else type(loss).__name__
             raise InputError(
                 f"The loss returned {found}, and must return one number as a tensor. Take the "
                 "mean over the batch."
+            )
+        if outputs.requires_grad and not loss.requires_grad:
+            raise InputError(
+                "The loss has no gradient. Compute it from the logits with torch's operations "
+                "alone: .item(), .detach(), argmax and NumPy all cut the gradient off."
             )
         return loss.reshape(())
     if (wanted := wanted_outputs(network, outputs, y)) is None:
