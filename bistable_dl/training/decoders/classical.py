@@ -17,6 +17,8 @@ from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder
 from bistable_dl.training.decoders.labels import check_shape, checked_labels
 from bistable_dl.trials import Trials
 
+_VALUES_AT_ONCE = 100_000
+
 
 class FittedLinear(FittedDecoder):
     """A softmax of features that ``models.classical.features`` computes from plain arrays."""
@@ -74,7 +76,9 @@ class _LinearDecoder(Decoder):
         if len(y) <= len(np.unique(y)):
             raise InputError(f"Training needs more trials than classes; there are {len(y)}.")
         # Volts and tesla are brought to about one, where the solvers' tolerances mean something.
-        deviation = np.sqrt(np.mean([np.var(x, axis=-1, dtype=float) for x in train.data]))
+        step = 1 + _VALUES_AT_ONCE // (train.n_chans * train.n_times)
+        parts = (train.data[start : start + step] for start in range(0, len(train), step))
+        deviation = np.sqrt(np.concatenate([x.var(axis=-1, dtype=float) for x in parts]).mean())
         values = {
             "shape": [train.n_chans, train.n_times],
             "n_classes": len(train.classes),
