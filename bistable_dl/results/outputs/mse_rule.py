@@ -1,6 +1,6 @@
 """Kurkin et al.'s way of scoring: a trial is right if its mean squared error is below 0.5.
 
-An output between 0.29 and 0.71 passes for either class, so the rule scores far above 50 % on
+An output between 0.29 and 0.71 passes for either class, so the rule scores above 50 % on
 random labels. It is given for comparison with the paper, always beside that figure.
 """
 
