@@ -79,6 +79,28 @@ def test_left_percepts_add_the_papers_two_waves_and_spare_the_eyes():
     np.testing.assert_allclose(doubled.get_data(), 2 * added.get_data(), atol=1e-10)
 
 
+def test_the_centred_effect_gives_each_class_half_with_opposite_signs():
+    events, one_sided = planted("necker_eeg", effect=1)
+    x, centred = one_sided.get_data("O1")[0], planted("necker_eeg", effect=1, centred=True)[1]
+    starts = (250 * events["onset"].shift()).round()
+
+    def first_wave(signal, side):
+        return np.array([signal[int(s) :][50:100].mean() for s in starts[events["event"] == side]])
+
+    left, right = (first_wave(centred.get_data("O1")[0], side) for side in ("left", "right"))
+    np.testing.assert_allclose(left, first_wave(x, "left") / 2, rtol=1e-3)
+    np.testing.assert_allclose(first_wave(x, "right"), 0, atol=1e-10)
+    assert right.mean() == pytest.approx(-left.mean(), rel=0.4)
+
+
+def test_the_null_with_a_press_differs_from_the_plain_one_only_at_presses():
+    events, added = planted("meg_switch", press=1)
+    size = np.abs(added.get_data("meg")).max(axis=0)
+    presses = events["onset"][events["event"] != "block"].to_numpy()
+    distance = np.abs(added.times[:, None] - presses).min(axis=1)
+    assert size.max() > 1e-14 and size[distance > 0.3].max() < 1e-3 * size.max()
+
+
 def test_planted_eye_movement_is_16_microvolts_a_degree_towards_the_answer():
     events, added = planted("necker_eeg", eye_movement=2)
     assert class_difference(events, added, "HEOG")[0].min() == pytest.approx(-64, rel=0.01)
