@@ -94,7 +94,7 @@ class Code:
         name = str(identity["name"]).rpartition(":")[2].rpartition(".")[2]
         named = [code for code in _supplied.get() if code.name == name]
         if not named:
-            raise CodeNotGivenError(name)
+            raise CodeNotGivenError(name if "digest" in identity else identity["name"])
         return next((code for code in named if code.identity() == identity), named[0])
 
     def load(self) -> Any:

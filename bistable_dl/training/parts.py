@@ -9,7 +9,6 @@ from bistable_dl._code import Code
 from bistable_dl.errors import InputError, check_choice, check_number
 from bistable_dl.training.settings import (
     AdamW,
-    FirstOrder,
     OptimizerSettings,
     TrainerSettings,
     check_options,
@@ -181,11 +180,11 @@ class Training:
             raise InputError(f"debug={self.debug!r} must be Debug(...), or None.")
         if self.scheduler is not None:
             object.__setattr__(self, "scheduler", Scheduler.of(self.scheduler))
-            if not isinstance(self.optimizer, FirstOrder):
-                raise InputError(
-                    f"optimizer={self.optimizer.name} has no learning rate for a scheduler to "
-                    "change. Leave out scheduler=, or use optimizer=adamw."
-                )
+            self._check_taken("scheduler")
+
+    def _check_taken(self, group: str) -> None:
+        if reason := self.optimizer.refusals().get(group):
+            raise InputError(reason)
 
     @property
     def trainer_arguments(self) -> dict[str, Any]:

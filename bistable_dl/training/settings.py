@@ -54,6 +54,24 @@ class OptimizerSettings:
     def needs_validation(self) -> bool:
         return self.patience is not None
 
+    @classmethod
+    def refusals(cls) -> dict[str, str]:
+        """Return the groups that this optimizer has no use for, each with the reason."""
+        if issubclass(cls, FirstOrder):
+            return {}
+        reasons = {
+            "scheduler": "has no learning rate for a scheduler to change. Leave out scheduler=, "
+            "or use optimizer=adamw.",
+            "datamodule": "takes all training trials at each step, so a datamodule's batches "
+            "would go unused. Use optimizer=adamw.",
+        }
+        if issubclass(cls, LM):
+            reasons["loss"] = (
+                "minimises the squared error of the class probabilities, and takes no other loss. "
+                "Leave out the loss keys, or use optimizer=scg or optimizer=adamw."
+            )
+        return {group: f"optimizer={cls.name} {reason}" for group, reason in reasons.items()}
+
     def identity(self) -> dict[str, Any]:
         """Everything that changes a result."""
         return {"name": self.name, **hashed(self)}

@@ -212,6 +212,23 @@ def test_a_key_applies_to_the_models_that_have_it(here):
     assert list(network.augment) == ["shift", "noise"]
 
 
+def test_a_scheduler_or_loss_applies_to_the_optimizers_that_take_one(here):
+    keys = ["scheduler=step", "scheduler.gamma=0.5", "loss.label_smoothing=0.1,0.2"]
+    rms, *networks = map(build_decoder, configs("model=rms_mlp,eegnet_fast", *keys).values())
+    assert rms == build_decoder(*configs("model=rms_mlp").values())
+    found = [(each.scheduler.options["gamma"], each.loss.label_smoothing) for each in networks]
+    assert found == [(0.5, 0.1), (0.5, 0.2)]
+    with pytest.raises(InputError, match="optimizer=lm has no learning rate"):
+        configs("model=rms_mlp", "scheduler=step")
+
+
+def test_a_saved_estimator_of_a_library_says_how_to_name_it(train):
+    train("model=sklearn.svm:LinearSVC", "export=svm.bdl")
+    with pytest.raises(InputError, match=r"--model sklearn\.svm:LinearSVC,"):
+        load_decoder("svm.bdl")
+    assert load_decoder("svm.bdl", model="sklearn.svm:LinearSVC").classes
+
+
 @pytest.mark.parametrize(
     ("override", "message"),
     [

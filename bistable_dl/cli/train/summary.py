@@ -108,7 +108,9 @@ def _notes(run: Run) -> list[str]:
     if lost:
         notes.insert(0, "trials dropped: " + "; ".join(f"{n} {why}" for why, n in lost.items()))
     if run.record["uses_test_signals"]:
-        notes.insert(0, "preprocessing used the test subjects' unlabelled trials.")
+        adapts = any(note.startswith("adapt=") for note in run.record["notes"])
+        user = "this configuration" if adapts else "preprocessing"
+        notes.insert(0, f"{user} used the test subjects' unlabelled trials.")
     return notes
 
 

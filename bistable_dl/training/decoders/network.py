@@ -22,7 +22,7 @@ from bistable_dl.training.augmentation.settings import Augment
 from bistable_dl.training.decoder import Decoder, FitContext, FittedDecoder
 from bistable_dl.training.decoders.labels import checked_labels
 from bistable_dl.training.parts import LIBRARIES, DataModule, Loss, Training
-from bistable_dl.training.settings import LM, FirstOrder, TrainerSettings
+from bistable_dl.training.settings import FirstOrder, TrainerSettings
 from bistable_dl.trials import Trials
 
 if TYPE_CHECKING:
@@ -83,11 +83,8 @@ class NetworkDecoder(Training, Decoder):
         check_choice("model.validate", self.validate, (None, True, False))
         check_choice("model.accelerate", self.accelerate, ("auto", True, False))
         settle, loss = partial(object.__setattr__, self), Loss.of(self.loss)
-        if isinstance(self.optimizer, LM) and loss != Loss():
-            raise InputError(
-                "optimizer=lm minimises the squared error of the class probabilities, and takes "
-                "no other loss. Leave out the loss keys, or use optimizer=scg or optimizer=adamw."
-            )
+        if loss != Loss():
+            self._check_taken("loss")
         # Cross-entropy by name is the fit that it is by default, and has the same results folder.
         settle("loss", dataclasses.replace(loss, name="auto") if self.has_logits else loss)
         settle("augment", Augment.of(self.augment))
@@ -95,11 +92,7 @@ class NetworkDecoder(Training, Decoder):
             settle("adapt", Adaptation() if self.adapt is None else TargetLoss(code=self.adapt))
         if self.datamodule is not None:
             settle("datamodule", DataModule.of(self.datamodule))
-            if not isinstance(self.optimizer, FirstOrder):
-                raise InputError(
-                    f"optimizer={self.optimizer.name} takes all training trials at each step, so "
-                    "a datamodule's batches would go unused. Use optimizer=adamw."
-                )
+            self._check_taken("datamodule")
         if self.validate is False and super().needs_validation:
             raise InputError(
                 "model.validate=false, but the optimizer, the scheduler or a callback reads "

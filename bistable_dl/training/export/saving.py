@@ -125,6 +125,11 @@ def load_decoder(path: str | Path, model: Any = None, data: Any = None) -> Saved
     except CodeNotGivenError as error:
         name = header.get("about", {}).get("model", {}).get("id", error.args[0])
         name = name if header["kind"] == "own" else error.args[0]
+        if ":" in name:  # a library's
+            raise InputError(
+                f"{file} was trained with {name}, and a saved file never runs code unasked. Name "
+                f'it: --model {name}, or in Python load_decoder(..., model="{name}").'
+            ) from None
         raise InputError(
             f"{file} was trained with your own {name}, and a saved file never runs code unasked. "
             f"Name it: --model FILE.py:{name}, or in Python load_decoder(..., model={name}). The "

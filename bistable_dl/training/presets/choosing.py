@@ -26,6 +26,7 @@ from bistable_dl.training.presets.sections import (
     parts_of,
     target,
 )
+from bistable_dl.training.settings import LM, SCG
 
 # These say how a run goes as well as how a network trains, so every model accepts them.
 _FOR_ANY_MODEL = ("trainer", "debug")
@@ -52,8 +53,15 @@ def configure(presets: Presets, settings: Sequence[Setting]) -> tuple[Config, Ve
             if group in chosen and items(config[group]):
                 verdicts[chosen[group].text, ""] = not_taken(config, group, chosen[group].text)
             config[group] = {} if group in LISTS else {"id": "none"}
+    lacking = _full_batch_lacks(config, parts, settings)
+    for group, reason in lacking.items():
+        config[group] = read_preset(group, "default")[0].get(group, {"id": "none"})
+        if group in chosen:
+            verdicts[chosen[group].text, ""] = InputError(reason)
     for each in keys:
-        if each.prefix == "+" and each.key.startswith("trainer.") and "trainer" not in parts:
+        if (group := each.key.partition(".")[0]) in lacking:
+            verdicts[each.text, ""] = InputError(lacking[group])
+        elif each.prefix == "+" and each.key.startswith("trainer.") and "trainer" not in parts:
             verdicts[each.text, ""] = not_taken(config, "trainer", each.text)
         else:
             verdicts |= apply(config, each)
@@ -63,6 +71,17 @@ def configure(presets: Presets, settings: Sequence[Setting]) -> tuple[Config, Ve
     if len(config["logger"]) < 2:  # logger.project, as in the preset's file
         config["logger"] = next(iter(config["logger"].values()), {"id": "none"})
     return _resolved(config), verdicts
+
+
+def _full_batch_lacks(
+    config: Config, parts: Sequence[str], settings: Sequence[Setting]
+) -> dict[str, str]:
+    """Return the groups that were asked for and that ``lm`` or ``scg`` has no use for, and why."""
+    made = target(config["optimizer"]).load() if "_target_" in config["optimizer"] else None
+    if made not in (LM, SCG):
+        return {}
+    asked = {x.key.partition(".")[0] for x in settings if x.value not in ("none", "default")}
+    return {group: why for group, why in made.refusals().items() if group in asked & set(parts)}
 
 
 def refuse_unused(verdicts: Sequence[Verdicts]) -> None:
