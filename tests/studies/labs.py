@@ -7,6 +7,7 @@ from scipy.io import savemat
 
 from bistable_dl import simulation
 from bistable_dl.io import ReadOptions
+from tests.io.builders import write_edf
 
 CONTRASTS = [0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85]
 
@@ -106,3 +107,26 @@ def switch_folder(root, blocks=6, **sizes):
                 for t in presses
             )
     return {"switch": count}
+
+
+def plain_folders(root):
+    """Whole recordings, arrays and a headset's table: two subjects of 40 s of noise each."""
+    rng, names = np.random.default_rng(0), ["C3", "Cz", "C4"]
+    for folder in ("states", "arrays", "headset"):
+        (root / folder).mkdir()
+    for subject in ("S01", "S02"):
+        for state in ("rest", "task"):
+            signals = dict(zip(names, rng.normal(0, 9, (3, 4000)), strict=True))
+            write_edf(root / "states" / f"{subject}_{state}.edf", signals)
+        np.savez(root / "arrays" / subject, X=rng.normal(0, 9, (20, 3, 100)), y=np.arange(20) % 2)
+        rows, marker = np.arange(10_000), np.zeros(10_000)
+        marker[200:9200:450] = [1, 2] * 10
+        table = np.c_[rows % 256, rng.normal(0, 9, (10_000, 2)), 1.6e9 + rows / 250, marker]
+        header = (
+            "%OpenBCI Raw EXG Data\n%Sample Rate = 250 Hz\n"
+            "Sample Index, EXG Channel 0, EXG Channel 1, Timestamp, Marker Channel"
+        )
+        np.savetxt(
+            root / "headset" / f"{subject}.txt", table, "%.4f", ", ", header=header, comments=""
+        )
+    return {"states": 80, "arrays": 40, "headset": 40}

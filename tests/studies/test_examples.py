@@ -22,7 +22,7 @@ def lab(tmp_path_factory):
     counts = labs.necker_folders(root, subjects=1)
     counts |= labs.imagery_folder(root, subjects=1, sfreq=100, runs=1, repetitions=2)
     counts |= labs.switch_folder(root, blocks=2, subjects=1, sfreq=200)
-    return root, counts
+    return root, counts | labs.plain_folders(root)
 
 
 @pytest.mark.parametrize("overrides", COMMANDS, ids=lambda words: " ".join(words[:2]))
