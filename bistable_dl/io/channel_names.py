@@ -32,6 +32,7 @@ _OTHER_WORDS = re.compile(
     r"unix|clock|date|epoch|trial|block|run|session|subject|id|"
     r"cq|eq|hsi|quality|contact|impedance|imp|interpolated|valid|validation|battery|batt|rssi|"
     r"headband|acc|accel|accelerometer|gyro|gyroscope|magnetometer|mot|motion|imu|quaternion|"
+    r"[agm][xyz]|"
     r"photo|photodiode|photocell|photosensor|diode|light|lux|opto|screen|audio|sound|mic|"
     r"microphone|speaker|optics|gaze|eyegaze|pupil|eye|"
     r"trig|trg|triggers?|markers?|mark|events?|stim|stimulus|status|sync|ttl|digital|dio|din|"

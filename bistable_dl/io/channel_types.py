@@ -81,11 +81,14 @@ def screen(opened: Opened, options: ReadOptions, events: pd.DataFrame) -> None:
     names, types = signals.ch_names, signals.get_channel_types()
     eeg = [index for index, kind in enumerate(types) if kind == "eeg"]
     unsure = [i for i in eeg if not is_electrode(names[i]) and names[i] not in chosen]
+    if not eeg:
+        return
+    pieces = excerpts(signals, 5)
+    _note_wired_electrodes(opened, sorted(set(eeg) - set(unsure)), pieces, events)
     if not unsure:
         return
     series = _series([names[index] for index in eeg])
     strangers = [index for index in unsure if names[index] not in series]
-    pieces = excerpts(signals, 5)
     suspects = [
         index
         for index in unsure
@@ -110,6 +113,23 @@ def screen(opened: Opened, options: ReadOptions, events: pd.DataFrame) -> None:
     rest = [index for index in eeg if index not in found]
     sizes = dict(zip(rest, np.nan_to_num(np.median(spreads(pieces[:, rest]), axis=0)), strict=True))
     _settle_doubt(opened, options, sizes, [index for index in strangers if index in rest])
+
+
+def _note_wired_electrodes(
+    opened: Opened, electrodes: Sequence[int], pieces: Samples, events: pd.DataFrame
+) -> None:
+    """Point out an electrode's input that a trigger line or a light sensor was plugged into."""
+    still = [index for index in electrodes if (np.diff(pieces[:, index]) == 0).mean() > 0.8]
+    if 2 * len(still) >= len(electrodes):
+        return
+    samples = zip(still, _samples(opened.signals, still), strict=True)
+    wired = [i for i, x in samples if _look(x) and _follows(x, events, opened.signals)]
+    if wired:
+        opened.notes.append(
+            f"Kept as EEG, though a copy of the events that may give the class away: "
+            f"{listing(opened.signals.ch_names[index] for index in wired)}. data.channel_types or "
+            "data.channels leaves it out."
+        )
 
 
 def _settle_doubt(
@@ -191,7 +211,7 @@ def _look(x: Samples) -> str:
 
 
 def _follows(x: Samples, events: pd.DataFrame, signals: Signals) -> str:
-    """Tell a channel that does much the same after each event of a name, as no electrode does."""
+    """Tell a channel that does much the same after each event, or each of one name."""
     if isinstance(signals, mne.BaseEpochs):
         trials, names = x.reshape(len(events), -1), events["event"].to_numpy()
     else:
@@ -201,8 +221,8 @@ def _follows(x: Samples, events: pd.DataFrame, signals: Signals) -> str:
         inside = np.flatnonzero((starts >= 0) & (starts + length <= len(x)))[:2000]
         trials = x[starts[inside, None] + np.arange(length)]
         names = events["event"].to_numpy()[inside]
-    for name in pd.unique(names):
-        own = np.nan_to_num(trials[names == name])
+    for rows in [*(names == name for name in pd.unique(names)), slice(None)]:
+        own = np.nan_to_num(trials[rows])
         if len(own) >= 5 and (total := own.var(axis=1).mean()):
             own = own - own.mean(axis=1, keepdims=True)
             # A drift is the same in every window, wherever it is cut.

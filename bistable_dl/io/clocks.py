@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 Times = NDArray[np.float64]
 
 USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 2000, 2048)
+DAY = 86_400
 # From 1995 to 2065, in seconds.
 UNIX_TIMES = (8e8, 3e9)
 # Samples that are stamped late have caught up within this many seconds.
@@ -109,11 +110,13 @@ def fit_stamps(stamps: Times) -> Fit | None:
     if not (step := _first_guess(since, steps)) > 0:
         return None
     ahead = int(np.clip(CATCH_UP / step, 50, 10_000))
+    # A computer's clock that gains on the amplifier's skips a millisecond now and then.
+    tick = 1.5e-3 if is_unix(stamps[0]) else 0.0
     for _ in range(3):
         delays = since - step * rows
         least = pd.Series(delays[::-1]).rolling(ahead, min_periods=1).min().to_numpy()[::-1]
         late = delays - least
-        limit = np.full(len(steps), 0.5 * step + 2 * np.quantile(late, 0.95))
+        limit = np.full(len(steps), max(0.5 * step + 2 * np.quantile(late, 0.95), tick))
         # Near the end, nothing follows that could catch up.
         limit[-ahead:] = max(limit[0], 0.5 * step + 1.2 * late.max())
         gaps = np.diff(least) > limit

@@ -23,6 +23,20 @@ _REPEAT = re.compile(
 )
 _LONG_ID = re.compile(r"(?<![a-z])(sub|subj|subject|participant|pp|vp)[-_ ]?\d+", re.IGNORECASE)
 _SHORT_ID = re.compile(r"(?<![a-z0-9])[sp][-_]?\d+", re.IGNORECASE)
+_NO_PERSON = re.compile(
+    r"pre|post|before|after|baseline|rest|task|train(ing)?|test(ing)?|val|eval|raw|data|eeg|meg|"
+    r"edf|(pre)?processed|recordings|subjects|participants|patients?|controls?|healthy|left|right|"
+    r"(eyes.?)?(open|closed)",
+    re.IGNORECASE,
+)
+# What may be the person in a path, as in A01T, day/S01, anna_2, anna2 and B0102T.
+_PERSON_IN_PATH = (
+    "^([A-Za-z]*[-_]?[0-9]+)[^0-9/]",
+    "/([SsPp][-_]?[0-9]+)",
+    "^([A-Za-z]+)[-_ ]",
+    "^([A-Za-z][a-z][a-z]+)[0-9]",
+    "^([A-Za-z]+[0-9][0-9])[0-9][0-9][A-Za-z]",
+)
 
 
 def is_hidden(name: str) -> bool:
@@ -114,6 +128,11 @@ def shared_subjects(ids: Mapping[str, Ids]) -> tuple[dict[str, Ids], str]:
             "several files of each person, which would leak across folds. If so, set "
             f"\"data.subject_pattern='{pattern}'\"."
         )
+    if len(ids) > 1 and all(map(_NO_PERSON.fullmatch, people)):
+        return dict(ids), (
+            f"The subjects are taken to be {listing(sorted(people), 3)}, which may be no people. "
+            "data.subject_pattern finds subjects in the paths."
+        )
     return dict(ids), ""
 
 
@@ -140,16 +159,26 @@ def _with_repeats(name: str, ids: Ids, subject: str) -> Ids:
 
 
 def likely_subject_pattern(ids: Mapping[str, Ids]) -> str | None:
-    """Return a pattern if an id recurs across what passes for different subjects."""
-    for pattern in ("^([A-Za-z]*[-_]?[0-9]+)[^0-9/]", "/([SsPp][-_]?[0-9]+)", "^([A-Za-z]+)[-_ ]"):
+    """Return a pattern if an id recurs across subjects, or lies in folders that are no people."""
+    if all(_NO_PERSON.fullmatch(own["subject"]) for own in ids.values()):
+        pattern = "^[^/]+/((?:[A-Za-z]+[-_](?=[0-9]))?[A-Za-z0-9]+)"
+        below = [re.search(pattern, name) for name in ids]
+        people = {match[1] for match in below if match}
+        if all(below) and len(people) > 1 and all(map(_may_be_person, people)):
+            return pattern
+    for pattern in _PERSON_IN_PATH:
         matches = {name: re.search(pattern, name) for name in ids}
         pairs = {(match[1], ids[name]["subject"]) for name, match in matches.items() if match}
         found = Counter(person for person, _ in pairs)
         # Two words with many files each are more likely groups, as in patient_1 and control_1.
-        least = 2 if "0-9" in pattern else 3
+        least = 2 if all(re.search(r"\d", person) for person in found) else 3
         if all(matches.values()) and len(found) >= least and max(found.values()) > 1:
             return pattern
     return None
+
+
+def _may_be_person(word: str) -> bool:
+    return not (_NO_PERSON.fullmatch(word) or _REPEAT.fullmatch(word))
 
 
 def same_id(wanted: str, ids: Iterable[str]) -> list[str]:

@@ -88,6 +88,8 @@ class FileSource(Source):
         if options.log is None:
             return files
         log = find_log(str(options.log), self.path, self.root, self, self.alone)
+        if event_files.is_event_file(log):
+            return replace(files, events_file=log, unused=None)
         return replace(files, events_tsv=None if log == events else events, log=log)
 
 

@@ -134,6 +134,14 @@ class ReadOptions:
         """Return the events that a study uses, even ``0`` or ``bad_x``; ``None`` if undecided."""
         return []
 
+    def named_window(self) -> tuple[float | None, float | None]:
+        """Return a study's ``tmin`` and ``tmax``, for trials that do not state their own times."""
+        return None, None
+
+    def named_duration(self) -> float | None:
+        """Return the seconds that a study gives each event, and so each row of a hypnogram."""
+        return None
+
     def _check_arrays(self) -> None:
         if self.variables is not None:
             if not isinstance(self.variables, Mapping) or "signal" not in self.variables:

@@ -115,3 +115,18 @@ def test_inspect_lists_the_arrays_and_proposes_a_command_that_reads_them(cli, tm
     words = shlex.split(printed.splitlines()[-1].replace("RATE", str(SFREQ)))[2:]
     status, printed = cli("inspect", *words)
     assert status == 0 and "16 kept, 0 dropped; 3 channels x 100 samples at 100 Hz" in printed
+
+
+def test_a_negative_tmin_is_the_time_of_the_first_sample(tmp_path):
+    np.savez(tmp_path / "a.npz", X=TRIALS, y=CODES)
+    trials = load(tmp_path, **KEYS, **XY, tmin=-0.2)
+    assert_cued(trials)
+    assert trials.tmin == pytest.approx(-0.2)
+    with pytest.raises(InputError, match="do not state their start"):
+        load(tmp_path, **KEYS, **XY, tmin=-0.2, tmax=0.5)
+
+
+def test_channels_and_time_the_other_way_round_are_a_question(tmp_path):
+    np.savez(tmp_path / "a.npz", X=TRIALS.swapaxes(1, 2), y=CODES)
+    with pytest.raises(InputError, match="100 channels of 3 samples"):
+        load(tmp_path, **KEYS, **XY)

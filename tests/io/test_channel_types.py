@@ -107,3 +107,8 @@ def test_a_steep_drift_does_not_decide_the_unit(tmp_path):
     drifting.to_csv(tmp_path / "a.csv", index=False)
     with pytest.raises(InputError, match=r"data\.unit=uV fits best"):
         load(tmp_path, classes=CLASSES)
+
+
+def test_a_trigger_line_in_an_electrodes_input_is_pointed_out(tmp_path):
+    table(Oz=40 * line(width=50), marker=line()).to_csv(tmp_path / "a.csv", index=False)
+    assert "give the class away: Oz." in notes(load(tmp_path, classes=CLASSES, unit="uV"))

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from bistable_dl import InputError
@@ -38,6 +38,7 @@ def write_log(folder, **columns):
     gap=st.sampled_from([0, 3, 100]),
     seed=st.integers(0, 99),
 )
+@example(rate=1000, packet=1, spaced=False, delay=0, gain=9e-5, gap=0, seed=0)
 def test_late_and_coarse_stamps_give_the_true_rate_and_gaps(
     rate, packet, spaced, delay, gain, gap, seed
 ):
@@ -119,3 +120,14 @@ def test_reaction_times_are_counted_from_the_row_and_placeholders_blanked(
     write_log(dated, onset=ONSETS, **{column: logged})
     events = read(dated, log="*.csv").events
     np.testing.assert_allclose(events["rt" if column == "rt" else "reaction_time"], expected)
+
+
+@pytest.mark.parametrize("form", ["%H:%M:%S.%f", "%Y/%m/%d %H:%M:%S.%f", "%d.%m.%Y %H:%M:%S.%f"])
+def test_a_table_and_its_log_run_past_midnight(tmp_path, form):
+    def stamps(seconds):
+        evening = pd.Timestamp("2021-02-03 23:59:53")
+        return (evening + pd.to_timedelta(np.rint(1e3 * seconds), "ms")).strftime(form)
+
+    table(time=stamps(ROWS / SFREQ)).to_csv(tmp_path / "a.csv", index=False)
+    write_log(tmp_path, time=stamps(ONSETS))
+    assert_cued(load(tmp_path, **KEYS, unit="uV"))

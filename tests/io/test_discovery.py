@@ -1,11 +1,12 @@
 import mne
 import mne_bids
+import numpy as np
 import pytest
 
 from bistable_dl import InputError
 from bistable_dl.io import ReadOptions, find_sources
 from bistable_dl.io.channels import channel_positions
-from tests.io.builders import listed, make_raw, write_brainvision, write_fif
+from tests.io.builders import listed, make_raw, read, write_brainvision, write_fif
 
 
 def touch(root, *names):
@@ -149,7 +150,13 @@ def test_one_persons_files_are_one_subject(tmp_path, template, expected):
     assert "data.subject_pattern" in notes
 
 
-@pytest.mark.parametrize("template", ["A0{p}{w}.edf", "{p}_{w}.edf", "{w}/S{p}.edf"])
+@pytest.mark.parametrize(
+    "template",
+    [
+        *("A0{p}{w}.edf", "{p}_{w}.edf", "{w}/S{p}.edf", "B0{p}01{w}.edf"),
+        *("raw/S0{p}/{w}.edf", "patients/P{p}_{w}.edf"),
+    ],
+)
 def test_names_that_may_be_one_persons_come_with_the_pattern_that_says_so(tmp_path, template):
     names = [template.format(p=p, w=w) for p in (1, 2, 3) for w in "TE"]
     pattern = found(tmp_path, *names)[1].split("'")[1]
@@ -186,7 +193,23 @@ def test_what_might_be_a_recording_is_not_skipped_in_silence(tmp_path):
 def test_a_fif_file_with_a_tag_added_in_place(tmp_path):
     path = write_fif(tmp_path / "a.raw.fif").rename(tmp_path / "a.fif")
     content = bytearray(path.read_bytes())
-    # The file's first tag is 36 bytes long. It now leads to a comment at the end, and that back.
-    content[12:16] = len(content).to_bytes(4, "big")
-    path.write_bytes(content + np.array([206, 10, 2, 36], ">i4").tobytes() + b"ok")
+    # The file's second tag fills bytes 36 to 56. It leads to a comment at the end, and that back.
+    content[48:52] = len(content).to_bytes(4, "big")
+    path.write_bytes(content + np.array([206, 10, 2, 56], ">i4").tobytes() + b"ok")
     assert read(tmp_path).signals.n_times == 1000
+
+
+@pytest.mark.parametrize("template", ["{name}{n}.edf", "{when}/{name}.edf"])
+def test_names_of_people_are_found_before_a_number_and_below_a_condition(tmp_path, template):
+    people, times = {"kim", "lou", "max"}, {1: "pre", 2: "post"}
+    names = [template.format(name=name, n=n, when=times[n]) for name in people for n in times]
+    pattern = found(tmp_path, *names)[1].split("'")[1]
+    assert {source.subject for source in find_sources(tmp_path, pattern)} == people
+
+
+def test_files_called_train_and_test_are_not_silently_two_people(tmp_path):
+    assert "data.subject_pattern" in found(tmp_path, "train.edf", "test.edf")[1]
+
+
+def test_a_compressed_recording_is_not_skipped_in_silence(tmp_path):
+    assert "s2.edf.gz" in found(tmp_path, "s1.edf", "s2.edf.gz")[1]

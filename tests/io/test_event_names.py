@@ -115,3 +115,34 @@ def test_a_file_of_events_beside_triggers_is_read_on_request(tmp_path):
     trials = load(tmp_path, classes=CLASSES, events_from="events_file")
     assert_cued(trials)
     assert not notes(trials)
+
+
+@pytest.mark.parametrize(("again", "lag"), [(LABELS, 0.01), (CODES, 0.04)])
+def test_a_trial_that_is_marked_twice_counts_once(tmp_path, again, lag):
+    write_fif(tmp_path / "a_raw.fif", SECONDS, marks(LABELS) + marks(again, lag))
+    trials = load(tmp_path, classes={name: [name, code] for name, code in CLASSES.items()})
+    assert_cued(trials)
+    assert trials.provenance.dropped["reason"].tolist() == ["duplicate marker"] * 8
+
+
+def test_rapid_stimuli_of_one_class_are_no_duplicates(tmp_path):
+    events = [(1 + 0.04 * n, WORDS[n % 10 == 0]) for n in range(40)]
+    write_fif(tmp_path / "a_raw.fif", SECONDS, events)
+    assert len(load(tmp_path, classes=WORDS)) == 40
+
+
+def test_a_file_of_events_may_be_given_as_the_log(tmp_path):
+    write_fif(tmp_path / "a_raw.fif", SECONDS, first_samp=50)
+    mne.write_events(tmp_path / "cues-eve.fif", np.column_stack([SAMPLES + 50, 0 * SAMPLES, CODES]))
+    assert_cued(load(tmp_path, classes=CLASSES, log="cues-eve.fif"))
+
+
+def test_a_hypnogram_without_times_fills_the_recording(tmp_path):
+    write_fif(tmp_path / "a_raw.fif", SECONDS)
+    (tmp_path / "a_stages.txt").write_text("0\n2\n2\n0\n")
+    keys = {"classes": {"wake": 0, "sleep": 2}, "log": "*.txt", "step": 5, "event_duration": 5}
+    found = load(tmp_path, **keys).table
+    assert found["label"].tolist() == ["wake", "sleep", "sleep", "wake"]
+    assert found["onset"].tolist() == [0, 5, 10, 15]
+    with pytest.raises(InputError, match="4 rows"):
+        load(tmp_path, **keys | {"event_duration": 2})

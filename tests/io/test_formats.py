@@ -442,3 +442,14 @@ def test_a_fieldtrip_timelock_that_kept_its_trials(tmp_path):
     recording = read(tmp_path)
     np.testing.assert_array_equal(recording.signals.get_data(), trials)
     assert listed(recording) == [(0, "1"), (250, "2"), (500, "2"), (750, "1")]
+
+
+def test_brainvision_markers_count_by_line_and_a_bad_one_is_named(tmp_path):
+    header = write_brainvision(tmp_path)
+    markers = header.with_suffix(".vmrk")
+    before, text = listed(read(header)), markers.read_text(encoding="utf-8")
+    markers.write_text(text.replace("Mk2=", "Mk1="), encoding="utf-8")
+    assert len(before) == 2 and listed(read(header)) == before
+    markers.write_text(text + "Mk9=Stimulus\n", encoding="utf-8")
+    with pytest.raises(InputError, match="Mk9=Stimulus has no sample"):
+        read(header)

@@ -61,7 +61,7 @@ SAMPLES = {
     ),
     "eprime": text("a_log.txt", cued.eprime_text(), **BY_LOG, label_column="direction"),
     "edf": lambda f: (write_edf(f / "a.edf", cued.electrodes(), events=MARKS).name, {}),
-    "fif": lambda f: (write_fif(f / "a_raw.fif", 4, MARKS[:2]).name, {}),
+    "fif": lambda f: (write_fif(f / "a_raw.fif", 5, MARKS[:2]).name, {}),
     "vhdr": brainvision(".vhdr"),
     "vmrk": brainvision(".vmrk"),
     "xdf": text("a.xdf", XDF),

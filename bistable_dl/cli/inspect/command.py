@@ -128,7 +128,7 @@ def _survey(study: Study, cache: Path, logs: list[Path]) -> tuple[Survey, list[s
     unsaid = study.path and study.subject_pattern is None and study.subjects is None
     ids = {source.name: {"subject": source.subject} for source in sources}
     if unsaid and (pattern := likely_subject_pattern(ids)):
-        reason = f"Names such as {sources[0].subject} look like several files of one subject."
+        reason = f"Names such as {sources[0].subject} do not look like one subject each."
         assumed["subject_pattern"] = (pattern, reason)
         sources = replace(study, subject_pattern=pattern).sources(cache)
     with progress_bar("Reading recordings") as progress:

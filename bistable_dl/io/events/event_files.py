@@ -1,4 +1,4 @@
-"""MNE's own files of events and annotations, saved beside a FIF recording."""
+"""MNE's own files of events and annotations, saved beside a recording."""
 
 from __future__ import annotations
 
@@ -16,16 +16,20 @@ _ENDINGS = ("eve.fif", "eve.fif.gz", "eve.txt", "eve.lst", "annot.fif")
 
 def beside(path: Path) -> Path | None:
     """Return the ``NAME-eve.fif``, or the like, of the recording ``NAME_raw.fif``."""
-    if not path.name.lower().endswith((".fif", ".fif.gz")):
-        return None
     endings = [".eve", *(mark + ending for ending in _ENDINGS for mark in "-_")]
     names = (stem + ending for stem in (stem_of(path), bare_stem(path)) for ending in endings)
     return next(filter(Path.is_file, map(path.with_name, names)), None)
 
 
+def is_event_file(path: Path) -> bool:
+    return path.name.lower().endswith((".eve", *_ENDINGS))
+
+
 @while_unchanged(4096)
 def has_own_events(path: Path) -> bool:
-    """Tell whether a FIF file has epochs, triggers, or annotations other than bad spans."""
+    """Tell whether a file may have epochs, triggers, or annotations other than bad spans."""
+    if not path.name.lower().endswith((".fif", ".fif.gz")):
+        return True
     try:
         raw = mne.io.read_raw_fif(path, allow_maxshield="yes", verbose="error")
     except ValueError:

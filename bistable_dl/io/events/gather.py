@@ -46,6 +46,7 @@ def own_events(signals: Signals) -> pd.DataFrame:
         onsets = marks.onset - signals.first_time
         return pd.DataFrame({"onset": onsets, "duration": marks.duration, "event": names})
     # Resampled epochs keep their events' samples at the rate that they were cut at.
+    # MNE has no public name for it.
     sfreq = getattr(signals, "_raw_sfreq", None) or signals.info["sfreq"]
     codes = {code: name for name, code in signals.event_id.items()}
     names = [codes.get(code, str(code)) for code in signals.events[:, 2]]

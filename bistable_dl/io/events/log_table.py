@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bistable_dl.errors import InputError, listing
-from bistable_dl.io.clocks import Start, Times, is_unix, unix_ticks
+from bistable_dl.io.clocks import DAY, Start, Times, is_unix, unix_ticks
 from bistable_dl.io.events.names import UNNAMED
 from bistable_dl.io.opened import SettingNeededError
 from bistable_dl.io.recording import ReadOptions
@@ -22,7 +22,6 @@ from bistable_dl.io.tabular.reader import numbers
 from bistable_dl.io.tabular.values import as_text
 
 EVENT_COLUMNS = ["onset", "duration", "event"]
-DAY = 86_400
 
 
 @dataclass

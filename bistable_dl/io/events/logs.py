@@ -36,6 +36,8 @@ def add_log(events: pd.DataFrame, log: Log, epoched: bool = False) -> pd.DataFra
         logged = {spelling(name) for name in log.names(code)}
         code = code if any(logged & aliases(name) for name in anchors.unique()) else None
     time = log.column("time_column", column_roles.TIME)
+    if not (time or epoched or code or log.options.log_events) and (rows := _as_stages(log)):
+        log.table, time = log.table.assign(**rows), "onset"
     # A stimulus program's clock starts with the program, and not with the recording.
     own_clock = log.program and len(events) and log.options.events_from is None
     own_clock = own_clock and not (log.options.time_column or log.options.log_offset)
@@ -59,6 +61,16 @@ def _merge(events: pd.DataFrame, logged: pd.DataFrame, log: Log) -> pd.DataFrame
         own = listing(events["event"][twice].unique())
         log.notes.append(f"The log's events replace the recording's own {own}.")
     return pd.concat([events[~twice], logged] if (~twice).any() else [logged], ignore_index=True)
+
+
+def _as_stages(log: Log) -> dict[str, Any]:
+    """Return times for rows that follow each other and fill the recording, as a hypnogram's do."""
+    seconds = log.options.named_duration()
+    if not seconds or abs(len(log.table) * seconds - log.length) > seconds:
+        return {}
+    log.notes.append(f"The log's rows were taken to follow each other, {seconds:g} s apart.")
+    alone = {"event": log.table.iloc[:, 0]} if log.table.shape[1] == 2 else {}  # with log_row
+    return {"onset": seconds * np.arange(len(log.table)), **alone}
 
 
 def _check_same_clock(events: pd.DataFrame, logged: pd.DataFrame, log: Log) -> None:

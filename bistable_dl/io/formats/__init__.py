@@ -144,7 +144,7 @@ def passed_over(files: Sequence[Path], recordings: Sequence[Path]) -> list[Path]
     """Return the files that are not read, though someone might take them for recordings."""
 
     def shape(path: Path) -> str:
-        return re.sub(r"\d+", "#", path.name.lower())
+        return re.sub(r"\d+", "#", re.sub(r"\.(gz|zip|bz2|xz)$", "", path.name.lower()))
 
     shapes, stems = set(map(shape, recordings)), {file.with_suffix("") for file in recordings}
     later = {part for f in recordings if format_of(f).name == "FIF" for part in fif.parts(f)}

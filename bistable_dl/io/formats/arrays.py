@@ -112,11 +112,14 @@ def open_arrays(path: Path, options: ReadOptions, part: int | None) -> Opened:
     names = [f"ch{number}" for number in range(1, signal.shape[-2] + 1)]
     if "channel_names" in values:
         names = _counted("channel_names", _texts(values["channel_names"]), len(names), "channels")
-    if len(names) > max(signal.shape[-1], 512):
-        raise InputError(
+    if len(names) > signal.shape[-1] and "channel_names" not in values:
+        doubt = (
             f"data.axes={list(options.axes)} gives {len(names):,} channels of {signal.shape[-1]} "
             "samples. Are channel and time the other way round?"
         )
+        if len(names) > min(8 * signal.shape[-1], 512) and options.channel_names is None:
+            raise InputError(f"{doubt} If not, name the channels in data.channel_names.")
+        notes.append(doubt)
     if signal.ndim == 3:
         rows, events = _trials(values, len(signal), part)
         signal = signal[rows]
@@ -125,8 +128,24 @@ def open_arrays(path: Path, options: ReadOptions, part: int | None) -> Opened:
         events = _continuous(values, signal.shape[-1], sfreq, path, options, notes)
     check_fits(path, 2 * 8.0 * signal.size)
     info, data = mne.create_info(names, sfreq, "eeg"), np.array(signal, dtype=float)
-    signals = mne.EpochsArray(data, info) if data.ndim == 3 else mne.io.RawArray(data, info)
+    if data.ndim == 3:
+        signals = mne.EpochsArray(data, info, tmin=_first_time(data.shape[-1], sfreq, options))
+    else:
+        signals = mne.io.RawArray(data, info)
     return Opened(signals, notes, events=events, unitless=set(range(len(names))))
+
+
+def _first_time(n_times: int, sfreq: float, options: ReadOptions) -> float:
+    """Trials start at 0, or at a negative ``data.tmin`` whose window is the whole of them."""
+    tmin, tmax = options.named_window()
+    if tmin is None or tmin >= 0:
+        return 0.0
+    if tmax is not None and abs((tmax - tmin) * (options.sfreq or sfreq) - n_times) > 1.5:
+        raise InputError(
+            f"Its trials last {n_times / sfreq:g} s and do not state their start. A negative "
+            "data.tmin is the time of their first sample, so leave data.tmax out."
+        )
+    return tmin * (options.sfreq or sfreq) / sfreq
 
 
 def _ordered(signal: NDArray[Any], axes: list[str]) -> NDArray[Any]:
@@ -135,7 +154,10 @@ def _ordered(signal: NDArray[Any], axes: list[str]) -> NDArray[Any]:
         raise InputError(f"data.variables.signal holds {signal.size} of {signal.dtype}: no signal.")
     shaped = signal.squeeze() if signal.ndim > len(axes) else signal
     if shaped.ndim != len(axes):
-        raise InputError(f"data.axes={axes} does not fit a signal of shape {signal.shape}.")
+        raise InputError(
+            f"data.axes={axes} does not fit a signal of shape {signal.shape}. For one channel or "
+            "a continuous signal, leave out channel or trial."
+        )
     if "channel" not in axes:
         shaped, axes = shaped[..., None], [*axes, "channel"]
     return shaped.transpose([axes.index(a) for a in ("trial", "channel", "time") if a in axes])

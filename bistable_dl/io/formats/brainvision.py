@@ -19,15 +19,19 @@ _WIDTHS = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 _MNE_SCALES = {"": 1e-6, "V": 1.0, "mV": 1e-3, "\u00b5V": 1e-6, "uV": 1e-6, "nV": 1e-9}
 
 
-def _entries(path: Path) -> dict[str, str]:
-    """Return the first value of each key of a header or marker file, by lower-case key."""
+def _pairs(path: Path) -> list[tuple[str, str]]:
+    """Return the lower-case keys of a header or marker file, each with its value."""
     content = path.read_bytes()
     try:
         text = content.decode("utf-8")
     except UnicodeDecodeError:
         text = content.decode("latin-1")
-    pairs = re.findall(r"^(\w+)=([^\r\n]*)", text.split("[Comment]")[0], re.MULTILINE)
-    return {key.lower(): value.strip() for key, value in reversed(pairs)}
+    pairs = re.findall(r"(?<![^\r\n])(\w+)=([^\r\n]*)", text.split("[Comment]")[0])
+    return [(key.lower(), value.strip()) for key, value in pairs]
+
+
+def _entries(path: Path) -> dict[str, str]:
+    return dict(reversed(_pairs(path)))
 
 
 def _companion(path: Path, stated: str, suffixes: tuple[str, ...]) -> Path | None:
@@ -87,6 +91,10 @@ def open_header(path: Path, options: ReadOptions, part: int | None) -> Opened:
 
 
 def _check_size(path: Path, data: Path, header: dict[str, str]) -> None:
+    if not header.get("numberofchannels", "").isdecimal():
+        raise InputError(f"{path} has no line such as NumberOfChannels=32. Export it again.")
+    if header.get("dataformat") not in ("BINARY", "ASCII"):
+        raise InputError(f"{path} has neither DataFormat=BINARY nor DataFormat=ASCII.")
     channels, size = int(header["numberofchannels"]), data.stat().st_size
     width = _WIDTHS.get(header.get("binaryformat", ""), 1)
     frame = width * (channels + (path.suffix.lower() == ".ahdr"))
@@ -104,9 +112,14 @@ def _check_size(path: Path, data: Path, header: dict[str, str]) -> None:
 def _markers(path: Path, sfreq: float) -> pd.DataFrame:
     """Name markers as MNE does. Those past the end are kept, so that their trials are counted."""
     rows = []
-    for key, line in reversed(_entries(path).items()):
+    for key, line in _pairs(path):
         if re.fullmatch(r"mk\d+", key):
-            kind, name, position, size = [*line.split(","), ""][:4]
+            kind, name, position, size = [*line.split(","), "", "", ""][:4]
+            if not re.fullmatch(r"\s*-?\d+\s*", position):
+                raise InputError(
+                    f"{path}: {key.title()}={line} has no sample in its third place, as in "
+                    "Mk2=Stimulus,S  1,500,1,0."
+                )
             name = f"{kind}/{name}".replace(r"\1", ",")
             length = int(size) if size.isdecimal() else 0
             rows.append(((int(position) - 1) / sfreq, length / sfreq, name))

@@ -14,8 +14,9 @@ from bistable_dl.io.clocks import unix_ticks
 class Device:
     """Regular expressions for a device's table, whose signals are in microvolts.
 
-    ``sign`` is searched in the text above the rows and in the columns' names, joined by commas.
-    ``signals`` and ``marker`` match names. ``rate`` is in Hz, or finds that above the rows.
+    They ignore case. ``sign`` is searched in the text above the rows and in the columns' names,
+    joined by commas. ``signals`` and ``marker`` match names. ``rate`` is in Hz, or finds that
+    above the rows.
     """
 
     name: str
@@ -23,6 +24,12 @@ class Device:
     signals: str
     marker: str | None = None
     rate: float | str | None = None
+
+    def is_signal(self, column: str) -> bool:
+        return bool(re.fullmatch(f"(?i){self.signals}", column))
+
+    def is_marker(self, column: str) -> bool:
+        return bool(self.marker and re.fullmatch(f"(?i){self.marker}", column))
 
 
 def _columns(count: int) -> str:
@@ -57,7 +64,7 @@ BRAINFLOW = {15: (4, 200), 24: (8, 250), 32: (16, 125)}
 def recognise(table: pd.DataFrame, preamble: str) -> Device | None:
     """Return the table's device, with a ``rate`` that is a number or ``None``."""
     text = preamble + ",".join(table.columns)
-    device = next((device for device in DEVICES if re.search(device.sign, text)), None)
+    device = next((device for device in DEVICES if re.search(f"(?i){device.sign}", text)), None)
     if device is None:
         return _brainflow(table)
     if isinstance(device.rate, str):
@@ -66,7 +73,7 @@ def recognise(table: pd.DataFrame, preamble: str) -> Device | None:
         device = replace(device, rate=rate if 1 <= rate <= 1e6 else None)
     if "column_2" in table and (count := re.search(r"Number of channels = (\d{1,3})", preamble)):
         return replace(device, signals=_columns(int(count[1])))
-    return device if any(re.fullmatch(device.signals, name) for name in table) else None
+    return device if any(map(device.is_signal, table)) else None
 
 
 def _brainflow(table: pd.DataFrame) -> Device | None:

@@ -168,8 +168,8 @@ def _marker_columns(
     table: pd.DataFrame, path: Path, options: ReadOptions, device: devices.Device | None
 ) -> list[str]:
     given = several(options.event_channel)
-    if not given and device and device.marker:
-        given = [name for name in table if re.fullmatch(device.marker, name)]
+    if not given and device:
+        given = list(filter(device.is_marker, table))
     found = (
         column_roles.choose_column(table, name, column_roles.MARKER, "data.event_channel", path)
         for name in given or [None]
@@ -215,7 +215,7 @@ def _signals(
         bare, unit = (name, None) if name in markers else column_roles.split_unit(name)
         volts = parse_unit(unit or "")
         if device and name not in markers:
-            is_signal = re.fullmatch(device.signals, name)
+            is_signal = device.is_signal(name)
             (typed if is_signal else others).add(len(types))
             volts = volts or (parse_unit("uV") if is_signal else None)
         unitless |= set() if volts else {len(types)}

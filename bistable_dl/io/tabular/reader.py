@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from bistable_dl.errors import InputError, listing
+from bistable_dl.io.clocks import DAY
 from bistable_dl.io.opened import check_fits
 from bistable_dl.io.recording import ReadOptions
 from bistable_dl.io.tabular import layout as table_layout
@@ -75,11 +76,20 @@ def numbers(table: pd.DataFrame, column: str, path: Any, *, times: bool = False)
         number = np.nan if text.lower() in cells.NO_NUMBER else _either_way(text)
         found[text] = cells.as_seconds(text) if number is None and times else number
         if found[text] is None:
+            dated = times and re.match(r"\d+[-/.]\d+[-/.]\d+", text)
+            advice = "Write dates as 2024-03-01 12:00:00" if dated else "Correct it, or write n/a"
             raise InputError(
-                f"{path}, row {row}, column {column}: {text!r} is not a number. Correct it, or "
-                "write n/a."
+                f"{path}, row {row}, column {column}: {text!r} is not a number. {advice}."
             )
-    return values.astype(object).map(found).to_numpy(float)
+    parsed = values.astype(object).map(found).to_numpy(float)
+    return _past_midnight(parsed) if any(":" in text for text in found) else parsed
+
+
+def _past_midnight(seconds: NDArray[Any]) -> NDArray[Any]:
+    """Keep times of day running where they start again from 00:00."""
+    known = pd.Series(seconds).ffill()
+    wraps = (known.diff() < -DAY / 2) & (known.shift() < DAY)
+    return np.asarray(seconds + DAY * wraps.cumsum().to_numpy())
 
 
 def _either_way(text: str) -> float | None:

@@ -64,9 +64,11 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
 
 def as_seconds(text: str) -> float | None:
-    """Read ``1:02:03.5`` or an ISO date and time as seconds."""
+    """Read ``1:02:03.5``, or a date and time whose order of day and month is certain."""
     if clock := _CLOCK.fullmatch(text):
         return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+    text = re.sub(r"^(\d{4})[/.](\d\d)[/.](\d\d)", r"\1-\2-\3", text)
+    text = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", text)
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:

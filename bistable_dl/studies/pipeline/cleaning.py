@@ -325,12 +325,13 @@ class Cleaner:
     def _new_info(self) -> mne.Info:
         info = self._info_of(self.kept, self.study.resample or self.info["sfreq"])
         low, high = self.study.band or (None, None)
-        with info._unlock():
-            info["highpass"] = float(max(low or 0, self.info["highpass"]))
-            info["lowpass"] = float(min(high or math.inf, self.info["lowpass"], info["sfreq"] / 2))
+        band = {
+            "highpass": float(max(low or 0, self.info["highpass"])),
+            "lowpass": float(min(high or math.inf, self.info["lowpass"], info["sfreq"] / 2)),
+        }
         if any(not projector["active"] for projector in self.info["projs"]):
             self.notes.append("The file's SSP projectors were not applied.")
-        return info
+        return mne.Info.from_json_dict(info.to_json_dict() | band)
 
 
 def _usable(

@@ -50,6 +50,12 @@ class Preparable(StudySettings, ABC):
         events = [] if self.answer_column else [e for own in classes.values() for e in own]
         return [str(event) for event in (*events, *as_list(self.stimulus))]
 
+    def named_window(self) -> tuple[float | None, float | None]:
+        return self.tmin, self.tmax
+
+    def named_duration(self) -> float | None:
+        return None if isinstance(self.event_duration, str) else self.event_duration
+
     @abstractmethod
     def sources(self, cache: Cache = None) -> list[Source]: ...
 

@@ -17,8 +17,9 @@ UNANSWERED = "unanswered"
 RESERVED = ("trial", "subject", "session", "run", "recording", "group", "label", "reason")
 # Events closer than this, in seconds, are on one sample.
 SAME_TIME = 1e-5
-# Events of one class that differ in name, and are closer than this, mark one moment twice.
-ECHO = 0.0125
+# Events of one class that are closer than this mark one moment twice. Among trials that are
+# seconds apart, so do those up to the second figure.
+ECHO, LATE_ECHO = 0.0125, 0.05
 
 
 def match_events(events: Iterable[Any], wanted: Mapping[str, Sequence[Any]]) -> list[str]:
@@ -111,8 +112,9 @@ def without_duplicates(plan: pd.DataFrame) -> pd.DataFrame:
                 f"trial the labels {labels[row - 1]} and {labels[row]}. Correct the markers, or "
                 "leave one of these events out of data.classes."
             )
-    names, close = plan["event"].to_numpy(object), np.diff(plan["onset"].to_numpy(float)) < ECHO
-    repeated[1:] |= close & (labels[1:] == labels[:-1]) & (names[1:] != names[:-1])
+    if len(steps := np.diff(plan["onset"].to_numpy(float))):
+        close = steps < np.clip(np.quantile(steps, 0.75) / 20, ECHO, LATE_ECHO)
+        repeated[1:] |= close & (labels[1:] == labels[:-1])
     return plan.assign(reason=plan["reason"].where(~repeated, "duplicate marker"))
 
 
