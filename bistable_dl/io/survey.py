@@ -144,7 +144,8 @@ def concerns(found: Survey) -> list[str]:
         for remark, names in by_remark.items()
     ]
     lines += [
-        f"{listing(names, 5)} hold the same signal, which would leak across folds."
+        f"{listing(names, 5)} hold the same signal, which would leak across folds. "
+        "data.exclude leaves a file out."
         for names in by_signal.values()
         if len(names) > 1
     ]
