@@ -19,6 +19,7 @@ from bistable_dl.optim import fit_restarts
 from bistable_dl.preprocessing import scale_to_unit_range
 from bistable_dl.training import AdamW, FitContext, make_decoder
 from bistable_dl.training.lightning.batches import Batches
+from tests.toy import toy_trials
 from tests.training.planted import planted
 
 ROOT = Path(__file__).parents[2]
@@ -247,3 +248,12 @@ assert "braindecode" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["BIOT", "Labram"])
+def test_models_that_need_a_whole_rate_or_channel_names_train_by_name(name):
+    trials = toy_trials(subjects=1, per_subject=4, n_times=400, sfreq=200.0)
+    small = {"options": {"num_layers": 1}, "accelerate": False, "optimizer__epochs": 2}
+    first, second = make_decoder("braindecode", name=name, **small).fit(trials).history
+    assert first["train_loss"] != second["train_loss"]
