@@ -15,7 +15,7 @@ def from_agent(arguments: Sequence[str]) -> list[str]:
     """Rewrite an agent's ``key=value``, whose values are printed by Python, in Hydra's grammar."""
     if not os.environ.get("WANDB_SWEEP_ID"):
         return list(arguments)
-    rewritten = []
+    rewritten: list[str] = []
     for argument in arguments:
         key, _, text = argument.partition("=")
         value: Any = text

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -80,13 +80,14 @@ class Finished(NamedTuple):
 
     def rows(self, chosen: Sequence[int] | Tensor) -> "Finished":
         """Return a copy of some rows."""
-        return self._make(torch.from_numpy(field.numpy()[np.asarray(chosen)]) for field in self)
+        return Finished(*(torch.from_numpy(field.numpy()[np.asarray(chosen)]) for field in self))
 
     def fill(self, other: "Finished") -> None:
         """Copy other records into the rows of their restarts. Their curves may be shorter."""
         for field, values in zip(self, other, strict=True):
-            columns = map(slice, values.shape[1:])
-            field.numpy()[other.restart.numpy(), *columns] = values.numpy()
+            columns = [slice(size) for size in values.shape[1:]]
+            index: tuple[Any, ...] = other.restart.numpy(), *columns
+            field.numpy()[index] = values.numpy()
 
 
 @dataclass(frozen=True, eq=False)

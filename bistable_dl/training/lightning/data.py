@@ -49,9 +49,14 @@ class FoldDataModule(pl.LightningDataModule):
             raise InputError("This fit was given tensors, so it has no trials.")
         return trials
 
+    @property
+    def overfits(self) -> bool:
+        """Whether the trainer has ``overfit_batches``, so that every epoch must be the same."""
+        return bool(getattr(self.trainer, "overfit_batches", 0))
+
     def train_dataloader(self) -> Iterable[Any]:
         batches = Batches.of(self.train_dataset, self.batch_size, True, self.split_seed)
-        batches.repeats = bool(self.trainer and self.trainer.overfit_batches)
+        batches.repeats = self.overfits
         return batches
 
     def val_dataloader(self) -> Iterable[Any]:

@@ -201,7 +201,7 @@ def _datamodule(job: Job[Any], device: torch.device, stack: ExitStack) -> FoldDa
         # One batch of everything needs no order, and so no copy.
         loader = Batches.of(train, size) if whole else own_loader()
         batches = TrainingBatches(loader, seed, device, augment)
-        batches.repeats = bool(data.trainer and data.trainer.overfit_batches)
+        batches.repeats = data.overfits
         return batches
 
     stack.enter_context(replaced(data, "train_dataloader", train_dataloader))
@@ -238,14 +238,14 @@ def _trainer(
         arguments["limit_val_batches"] = 0
     logger = MetricsLogger(context.metrics, context.seed)
     arguments["logger"] = not (fused or arguments.get("barebones")) and logger
-    saver = None
+    saver = path = None
     # fit_restarts keeps its own checkpoints.
     if context.checkpoints is not None and not (fused and isinstance(module, RestartsModule)):
         path = _checkpoint_path(job, module, context.checkpoints)
         callbacks.insert(0, saver := TimedCheckpoint(path, training.trainer.checkpoint_seconds))
-    trainer = make_trainer(training.trainer, device, callbacks, saver and saver.path, arguments)
+    trainer = make_trainer(training.trainer, device, callbacks, path, arguments)
     logger.trainer = trainer
-    return trainer, saver and saver.resume_from()
+    return trainer, saver.resume_from() if saver else None
 
 
 def _log_interval(job: Job[Any]) -> int:

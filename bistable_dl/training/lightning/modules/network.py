@@ -250,7 +250,7 @@ class WholeEpochModule(MiniBatchModule):
                 loss.backward()
                 optimizer.step()
                 for scheduler in schedulers:
-                    scheduler.step()  # type: ignore[call-arg]
+                    scheduler.step()
                 recorder.losses.append(loss.detach())
             recorder.record(self, self.validate(), (epoch + 1) * len(batches))
             if time.monotonic() >= until:
