@@ -12,6 +12,7 @@ import pytest
 from scipy.io import savemat
 
 from bistable_dl import InputError
+from bistable_dl.io.events.log_alignment import align_by_times
 from bistable_dl.studies import Recordings
 from bistable_dl.studies.pipeline.cutting import cut_recording
 from tests.io import cued
@@ -134,3 +135,11 @@ def test_a_mutated_file_gives_trials_or_a_refusal(tmp_path, watchdog, kind):
         except BaseException as error:
             error.add_note(f"The seed was {seed}.")
             raise
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_infinite_time_in_a_log_matches_no_trigger(watchdog):
+    times = 40 + cued.ONSETS
+    times[3] = np.inf
+    watchdog()
+    assert align_by_times(times, cued.ONSETS, 0.05).tolist() == [0, 1, 2, -1, 4, 5, 6, 7]

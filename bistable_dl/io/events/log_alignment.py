@@ -57,6 +57,7 @@ def align_by_times(
     """
     row_codes, trigger_codes = (np.asarray(side) for side in codes or (rows * 0, triggers * 0))
     timed = np.flatnonzero(np.isfinite(rows))
+    rows = np.where(np.isfinite(rows), rows, np.nan)
     fewer = min(len(timed), len(triggers))
     ways: dict[bytes, Matches] = {}
     for anchor in timed[np.linspace(0, len(timed) - 1, min(7, len(timed))).astype(int)]:
@@ -112,7 +113,7 @@ def _follow(
             if len(x) > 3 and np.ptp(x) > 0:
                 drift = float(np.clip(np.polyfit(x, y, 1)[0], -MAX_DRIFT, MAX_DRIFT))
             offset = float(np.median(y - drift * x))
-        if reach > np.nanmax(np.abs(since)):
+        if reach >= np.nanmax(np.abs(since)):
             break
         reach *= 2
     nearest, misses = _nearest(triggers, offset + since * (1 + drift))

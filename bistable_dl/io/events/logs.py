@@ -140,7 +140,7 @@ def _by_times(log: Log, time: str, onsets: Times, codes: Any = None) -> Matches:
 
 def _trial_rows(log: Log) -> NDArray[np.bool_]:
     """Mark the rows that are trials, and not a program's instructions or breaks."""
-    columns = log.filled(log.program and log.program.trials)
+    columns = log.filled(log.program.trials if log.program else None)
     if label := log.column("label_column", ()):
         columns = [label] if log.table[label].isna().any() else columns
     return log.table[columns[0]].notna().to_numpy() if columns else np.ones(len(log.table), bool)
@@ -150,7 +150,7 @@ def _by_order(log: Log, count: int, onsets: Times | None) -> Matches:
     """Match rows that have no column called time: by a program's onsets, else one for one."""
     if len(log.table) == count and not log.program:
         return np.arange(count)
-    for time in log.filled(log.program and log.program.onsets) if onsets is not None else ():
+    for time in log.filled(log.program.onsets) if log.program else ():
         if onsets is not None and log.table[time].count() >= MIN_SHARE * min(count, len(log.table)):
             with suppress(InputError):
                 return _by_times(log, time, onsets)

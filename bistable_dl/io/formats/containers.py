@@ -133,7 +133,7 @@ def _in_matlab(value: Any, name: str) -> Iterator[tuple[str, Array]]:
             yield from _in_matlab(item, f"{name}.{key}".lstrip("."))
         return
     if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
-        items = list(value) if np.iterable(value) else [value.item()]  # type: ignore[union-attr]
+        items = list(value) if np.iterable(value) else [value.item()]
         plain = all(
             isinstance(item, str | bytes | np.ndarray | np.number | int | float) for item in items
         )

@@ -205,7 +205,7 @@ def _has_names(column: pd.Series, options: ReadOptions) -> bool:
 def _signals(
     table: pd.DataFrame, path: Path, markers: list[str], device: devices.Device | None, sfreq: float
 ) -> Opened:
-    channels, types, scales, ignored = {}, [], [], []
+    channels, types, scales, ignored = {}, list[str | None](), [], []
     unitless, others, typed = set[int](), set[int](), set[int]()
     for name in table:
         worded = not pd.api.types.is_numeric_dtype(table[name]) and _is_words(table[name])
@@ -260,8 +260,10 @@ def _unnamed_stamps(table: pd.DataFrame) -> Times | None:
 
 def _epoch_length(stamps: Times | None) -> int | None:
     """Return the rows in an epoch, if the same times come again and again."""
-    again = np.flatnonzero(stamps == stamps[0]) if stamps is not None else []
-    if stamps is None or len(again) < 2 or (length := int(again[1])) < 2 or len(stamps) % length:
+    if stamps is None:
+        return None
+    again = np.flatnonzero(stamps == stamps[0])
+    if len(again) < 2 or (length := int(again[1])) < 2 or len(stamps) % length:
         return None
     return length if (stamps.reshape(-1, length) == stamps[:length]).all() else None
 
