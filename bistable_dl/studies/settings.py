@@ -45,7 +45,61 @@ def _check_interval(key: str, value: Any, example: str, **bounds: Any) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class StudySettings(ReadOptions):
-    """Which recordings, which events, and how to prepare them. ``conf/data/`` explains each."""
+    """Which recordings, which events, and how to prepare them. Each is a ``data.`` key.
+
+    Parameters
+    ----------
+    path
+        A folder, a BIDS root, a glob or one file.
+    subjects
+        The subjects to keep. Default: all.
+    subject_pattern, session_pattern
+        Regular expressions whose first group, in a path, is the subject or the session.
+    exclude
+        Regular expressions for the paths to leave out.
+    classes
+        Each class's event or events, or a list of events' names.
+    stimulus
+        Events that start a trial, which the next answer then labels.
+    answer_column
+        A log's column that holds the answer.
+    max_reaction_time
+        Seconds after which an answer does not count.
+    unanswered
+        ``drop``, or ``keep`` without a label.
+    tmin, tmax
+        A trial's start and end, in seconds from its event.
+    step
+        Seconds between the windows that a lasting event is cut into.
+    event_duration
+        Seconds, or ``next``, for events that state no duration.
+    channels
+        Names, a type, or a set such as ``ten_twenty``.
+    bad_channels
+        ``interpolate``, ``drop`` or ``keep``.
+    band, notch, resample
+        The pass band, the mains frequency and the new rate, in Hz.
+    phase
+        ``zero`` or ``causal``.
+    ica, ica_components
+        Any of ``blinks`` and ``heartbeat``, and the number of components to search.
+    reference
+        ``average``, or channels' names.
+    baseline
+        An interval in seconds, or ``mean``.
+    eog, ocular
+        The EOG channels, and ``recording``, ``orthogonal``, ``printed`` or ``auto`` to remove them.
+    reject
+        A peak-to-peak limit in V or T, or one for each type.
+    artifacts
+        Any of ``saccades`` and ``muscle``, or each with its limit in deviations.
+    align
+        ``euclidean``, ``session``, ``subject`` or ``causal``.
+    where
+        The values or ranges of columns that trials must have.
+    condition
+        The column or columns that form ``condition``.
+    """
 
     path: str | Path | None = None
     subjects: Names | None = None
