@@ -274,7 +274,17 @@ class Recordings(Study):
 
 @dataclass(frozen=True, kw_only=True)
 class Paradigm(Study):
-    """A paper's study: the user's recordings of it, or without ``path`` a simulation."""
+    """A paper's study: the user's recordings of it, or without ``path`` a simulation.
+
+    Parameters
+    ----------
+    effect
+        The size of the simulated effect: 1 is the default, and 0 none.
+    seed
+        The simulator's seed.
+    simulation
+        The simulator's sizes, such as ``{"subjects": 4}``.
+    """
 
     effect: float = 1.0
     seed: int = 0
