@@ -23,13 +23,14 @@ def _line(result: Result) -> str:
 def _run(topic: str) -> int:
     quiet_libraries()
     print(f"\n{topic}", flush=True)
+    missed = False
     try:
-        results = importlib.import_module(f"benchmarks.{topic}").run()
+        for result in importlib.import_module(f"benchmarks.{topic}").run():
+            print(_line(result), flush=True)
+            missed |= result.floor is not None and not result.reaches(result.floor)
     except UnavailableError as reason:
         print(f"  skipped: {reason}")
-        return 0
-    print("\n".join(map(_line, results)), flush=True)
-    return int(any(r.floor is not None and not r.reaches(r.floor) for r in results))
+    return int(missed)
 
 
 def main(topics: list[str]) -> int:

@@ -95,8 +95,9 @@ def all_models() -> Iterator[Result]:
         )
 
 
-def run() -> list[Result]:
+def run() -> Iterator[Result]:
     os.environ["HF_HUB_OFFLINE"] = "1"  # a model that would download something is left out
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module="torch|braindecode")
-    return [*seven_models(), *all_models()]
+    yield from seven_models()
+    yield from all_models()

@@ -1,8 +1,8 @@
 """Whole commands, from EDF files to a score for each subject, against a tuned braindecode.
 
 The study is 16 subjects of PhysioNet's motor imagery set: all 64 channels, 0.5-40 Hz at 80 Hz,
-trials of 0-3 s. The first command leaves each subject out in turn with EEGNet, for which we run
-``eegnet_fast``. The second sweeps three of braindecode's own architectures over four folds.
+trials of 0-3 s. The first command sweeps three of braindecode's own architectures over four folds.
+The second leaves each subject out in turn with EEGNet, for which we run ``eegnet_fast``.
 
 We run ``bistable-dl train`` with a worker for each core, from an empty cache, with the default
 logger, and store every fold and page. ``braindecode_peer.py`` describes the peer. It gets the same
@@ -19,6 +19,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -102,13 +103,13 @@ def _compare(
     ]
 
 
-def run() -> list[Result]:
+def run() -> Iterator[Result]:
     torch.set_num_threads(1)
     eegnet = {"EEGNet": {"kernel_length": 40, "batch_norm_momentum": 0.1}}
     sweep = ["-m", "model=braindecode", f"model.name={','.join(SWEPT)}", "protocol.folds=4"]
-    return [
-        *_compare("leave-subject-out with EEGNet", ["model=eegnet_fast"], eegnet, 8, 3e-3, (5, 10)),
-        *_compare(
-            f"a sweep of {', '.join(SWEPT)}", sweep, {n: {} for n in SWEPT}, 10, 1e-3, (4, 8)
-        ),
-    ]
+    yield from _compare(
+        f"a sweep of {', '.join(SWEPT)}", sweep, {n: {} for n in SWEPT}, 10, 1e-3, (4, 8)
+    )
+    yield from _compare(
+        "leave-subject-out with EEGNet", ["model=eegnet_fast"], eegnet, 8, 3e-3, (5, 10)
+    )
