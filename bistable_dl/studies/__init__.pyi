@@ -1,6 +1,7 @@
 from .base import Recordings as Recordings
 from .base import Study as Study
 from .datasets.combined import Combined as Combined
+from .datasets.function import FunctionStudy as FunctionStudy
 from .datasets.moabb import MOABB as MOABB
 from .datasets.paradigms import Alertness as Alertness
 from .datasets.paradigms import MEGImagery as MEGImagery

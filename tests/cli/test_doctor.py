@@ -62,4 +62,4 @@ def test_a_login_is_tried_on_the_server(monkeypatch):
         for name, value in server.environment().items():
             monkeypatch.setenv(name, value)
         ((level, text),) = machine.wandb()
-    assert level == "ok" and server.url in text and "Viewer" in server.calls
+    assert level == "ok" and server.url in text and any("Viewer" in c for c in server.calls)

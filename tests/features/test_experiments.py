@@ -80,7 +80,7 @@ def test_sen_features(experiment, tmp_path):
 
 def test_sen_rejection(experiment, tmp_path):
     table = experiment("rejection", SVM, TOGETHER, "model.features=global")("rejection")
-    assert len(table) == table["data.artifacts"].nunique() == 2
+    assert len(table) == table["data.artifacts"].nunique(dropna=False) == 2
     summary = compare(tmp_path).summary
     assert sorted(table["p_value"]) == pytest.approx(sorted(summary["p_value"]), nan_ok=True)
 

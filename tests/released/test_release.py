@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from ast import literal_eval
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,11 @@ def assert_accepts_the_same_calls(then, now, name):
     current = {each[0]: each for each in now}
     for argument, _, default in then:
         assert argument in current, f"{name} has lost {argument}"
-        assert default in (None, current.pop(argument)[2]), f"{name}: the default of {argument}"
+        today = current.pop(argument)[2]
+        if (name, argument) == ("run_audit.()", "controls"):  # all of them, which may be more
+            assert set(literal_eval(default)) <= set(literal_eval(today))
+        else:
+            assert default in (None, today), f"{name}: the default of {argument}"
     for argument, kind, default in current.values():
         assert default or kind.startswith("VAR"), f"{name} now requires {argument}"
 

@@ -11,6 +11,7 @@ from bistable_dl._viz.text import p_text, printable
 from bistable_dl.cli.console import say
 from bistable_dl.cli.train.job import Job
 from bistable_dl.errors import InputError, listing
+from bistable_dl.evaluation import outdated
 from bistable_dl.results.claims.runs import headline_rows
 from bistable_dl.results.comparison.entry import INCOMPLETE, UNEQUAL, Entry
 from bistable_dl.results.comparison.leaderboards import grouped, leaderboards
@@ -163,6 +164,8 @@ def print_sweep(jobs: Sequence[Job]) -> None:
             names = listing(entry.name for entry in alike)
             say(f"Saw {alike[0].seen_words} of the test subject: {names}.")
     _print_cautions(scored)
+    for note in dict.fromkeys(n for _, run in stored if run for n in outdated.notes(run.path)):
+        say(printable(f"Note: {note}"))
     if len(boards) > 1:
         title, _, rest = Overview(boards).table().to_text().partition("\n")
         say(f"\n{title}", "bold")

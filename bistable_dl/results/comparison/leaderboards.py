@@ -89,7 +89,7 @@ def _data_names(runs: Sequence[Run]) -> list[str]:
         name, data = run.record["data"], run.config["data"]
         if name == "recordings" and data.get("path"):
             name = PurePath(str(data["path"])).name or name
-        names.append(str(data.get("dataset") or name) if name == "moabb" else name)
+        names.append(str(data.get("name") or name) if name == "moabb" else name)
     for describe in (
         lambda run: "(simulated)" * run.simulated,
         lambda run: f"({' / '.join(run.classes)})",

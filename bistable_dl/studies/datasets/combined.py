@@ -23,9 +23,14 @@ _EXAMPLE = (
 class Combined(Study):
     """Studies on their common channels, with each one's name as the ``condition``.
 
-    ``studies`` maps a name to a ``Study``, or to its keys with ``data`` for its kind. Any other
-    key set here applies to all of them, unless their own keys say otherwise. Subjects get their
-    study's name in front, unless ``same_subjects`` says that equal ids are one person.
+    Any other key set here applies to all of them, unless their own keys say otherwise.
+
+    Parameters
+    ----------
+    studies
+        Maps a name to a ``Study``, or to its keys with ``data`` for its kind.
+    same_subjects
+        Whether equal ids are one person. If not, subjects get their study's name in front.
     """
 
     studies: Mapping[str, Study | Mapping[str, Any]] | None = None

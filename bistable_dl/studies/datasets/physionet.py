@@ -35,7 +35,14 @@ def _subject_number(subject: Any) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class PhysioNet(Study):
-    """Executed or imagined movement. Without ``path``, MNE downloads the runs that are needed."""
+    """Executed or imagined movement. Without ``path``, MNE downloads the runs that are needed.
+
+    Parameters
+    ----------
+    runs
+        Left or right fist: 4, 8, 12 imagined and 3, 7, 11 executed. Both fists or both feet:
+        6, 10, 14 imagined and 5, 9, 13 executed.
+    """
 
     runs: int | Sequence[int] = (4, 8, 12)
     tmin: float | None = 0.0

@@ -56,7 +56,10 @@ class AfterTraining(Adaptation):
 class BatchNorm(AfterTraining):
     """Take the batch norms' statistics from the subject's unlabelled trials (Li et al. 2018).
 
-    ``share`` is the subject's part in them; the rest stays the training set's.
+    Parameters
+    ----------
+    share
+        The subject's part in them; the rest stays the training set's.
     """
 
     name = "batch_norm"
@@ -90,8 +93,14 @@ class BatchNorm(AfterTraining):
 class FineTune(AfterTraining):
     """Go on training with AdamW, on the subject's labelled calibration trials.
 
-    ``freeze`` names the layers that stay fixed meanwhile. Batch norms always keep the training
-    set's statistics, which a few trials could not estimate.
+    Batch norms always keep the training set's statistics, which a few trials could not estimate.
+
+    Parameters
+    ----------
+    epochs, lr
+        The passes over those trials, and the learning rate.
+    freeze
+        The layers that stay fixed meanwhile.
     """
 
     name = "finetune"
@@ -134,7 +143,13 @@ class FineTune(AfterTraining):
 
 @dataclass(frozen=True, kw_only=True)
 class DuringTraining(Adaptation):
-    """Adds ``weight`` times a loss on a batch of one test subject's unlabelled trials."""
+    """Adds a loss on a batch of one test subject's unlabelled trials.
+
+    Parameters
+    ----------
+    weight
+        The factor of that loss.
+    """
 
     sees = "unlabelled"
 
@@ -164,7 +179,13 @@ class DuringTraining(Adaptation):
 
 @dataclass(frozen=True, kw_only=True)
 class MCC(DuringTraining):
-    """Minimum class confusion (Jin et al. 2020), of probabilities softened by ``temperature``."""
+    """Minimum class confusion (Jin et al. 2020).
+
+    Parameters
+    ----------
+    temperature
+        Softens the probabilities.
+    """
 
     name = "mcc"
 
@@ -184,8 +205,13 @@ class MCC(DuringTraining):
 class TargetLoss(DuringTraining):
     """A user's function, or class of such, of the ``logits`` of unlabelled trials.
 
-    It also gets ``options``, and those of ``network``, ``x``, ``source_x`` and ``source_y`` (the
-    step's training batch) that its signature names.
+    Parameters
+    ----------
+    code
+        The function or class.
+    options
+        Its arguments. It also gets those of ``network``, ``x``, ``source_x`` and ``source_y`` (the
+        step's training batch) that its signature names.
     """
 
     name = "own"

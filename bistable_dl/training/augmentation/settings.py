@@ -23,7 +23,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Step(ABC):
-    """One augmentation. Each trial of a batch gets it with ``probability``."""
+    """One augmentation.
+
+    Parameters
+    ----------
+    probability
+        That with which each trial of a batch gets it.
+    """
 
     kind: ClassVar[str]
 
@@ -51,7 +57,10 @@ class Step(ABC):
 class Mirror(Step):
     """Exchange the hemispheres, and with them the classes in ``swap`` (Wang et al. 2024).
 
-    ``swap`` is two classes, a list of such pairs, or empty if no class has a side.
+    Parameters
+    ----------
+    swap
+        Two classes, a list of such pairs, or empty if no class has a side.
     """
 
     kind = "mirror"
@@ -95,7 +104,13 @@ class Mirror(Step):
 
 @dataclass(frozen=True, kw_only=True)
 class Shift(Step):
-    """Move a trial in time by up to ``seconds`` either way. The gap is filled by reflection."""
+    """Move a trial in time. The gap is filled by reflection.
+
+    Parameters
+    ----------
+    seconds
+        The most, either way.
+    """
 
     kind = "shift"
 
@@ -120,7 +135,13 @@ class Shift(Step):
 
 @dataclass(frozen=True, kw_only=True)
 class Noise(Step):
-    """Add white noise, whose deviation is ``scale`` times that of each trial's channel."""
+    """Add white noise.
+
+    Parameters
+    ----------
+    scale
+        Its deviation, in those of each trial's channel.
+    """
 
     kind = "noise"
 
@@ -138,7 +159,13 @@ class Noise(Step):
 
 @dataclass(frozen=True, kw_only=True)
 class ChannelDropout(Step):
-    """Set each channel of a trial to zero with the probability ``share``."""
+    """Set channels of a trial to zero.
+
+    Parameters
+    ----------
+    share
+        The probability for each channel.
+    """
 
     kind = "channel_dropout"
 
@@ -156,7 +183,13 @@ class ChannelDropout(Step):
 
 @dataclass(frozen=True, kw_only=True)
 class Recombine(Step):
-    """Build a trial from ``segments`` spans of the batch's trials of its class (Lotte 2015)."""
+    """Build a trial from spans of the batch's trials of its class (Lotte 2015).
+
+    Parameters
+    ----------
+    segments
+        The number of spans.
+    """
 
     kind = "recombine"
 
@@ -177,7 +210,13 @@ class Recombine(Step):
 
 @dataclass(frozen=True, kw_only=True)
 class Mixup(Step):
-    """Blend a trial with another of the batch (Zhang et al. 2018), the more so with ``alpha``."""
+    """Blend a trial with another of the batch (Zhang et al. 2018).
+
+    Parameters
+    ----------
+    alpha
+        The larger, the stronger the blending.
+    """
 
     kind = "mixup"
 
@@ -198,8 +237,13 @@ class Mixup(Step):
 class OwnTransform(Step):
     """A function of ``(x, y)``, or a class of such, that returns ``x`` or ``(x, y)``.
 
-    braindecode's transforms are such classes. It gets ``options``, and those of ``sfreq``,
-    ``ch_names`` and ``classes`` that its signature names.
+    Parameters
+    ----------
+    code
+        The function or class, such as one of braindecode's transforms.
+    options
+        Its arguments. It also gets those of ``sfreq``, ``ch_names`` and ``classes`` that its
+        signature names.
     """
 
     kind = "own"

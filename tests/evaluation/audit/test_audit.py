@@ -1,6 +1,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from types import SimpleNamespace
+
 import pandas as pd
 import pytest
 
@@ -14,46 +16,44 @@ from tests.toy import toy_trials
 PROTOCOL = LeaveSubjectOut(folds=2)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Watched(LDADecoder):
-    """Counts its fits, and raises what ``faults`` holds for that count."""
-
-    fits: ClassVar[list] = []
-    faults: ClassVar[dict] = {}
-
-    def fit(self, train, validation=None, context=None):
-        if fault := self.faults.pop(len(self.fits), None):
-            raise fault
-        self.fits.append(train.n_chans)
-        return super().fit(train, validation, context)
+WATCHED = LDADecoder(bins=4)
 
 
 @pytest.fixture
-def watched():
-    Watched.fits.clear()
-    Watched.faults.clear()
-    return Watched(bins=4)
+def watched(monkeypatch):
+    """Counts the fits of ``WATCHED``, and raises what ``faults`` holds for that count."""
+    seen, fit = SimpleNamespace(fits=[], faults={}), LDADecoder.fit
+
+    def counted(self, train, validation=None, context=None):
+        if self == WATCHED:
+            if fault := seen.faults.pop(len(seen.fits), None):
+                raise fault
+            seen.fits.append(train.n_chans)
+        return fit(self, train, validation, context)
+
+    monkeypatch.setattr(LDADecoder, "fit", counted)
+    return seen
 
 
 def test_an_interrupted_audit_keeps_its_controls_and_repeats_no_fit(tmp_path, watched):
     trials = toy_trials(effect=0.2)
-    whole = run_audit(trials, watched, PROTOCOL, tmp_path / "whole", permutations=3)
+    whole = run_audit(trials, WATCHED, PROTOCOL, tmp_path / "whole", permutations=3)
     needed = len(watched.fits)
     watched.fits.clear()
     watched.faults[needed - 3] = KeyboardInterrupt()
     with pytest.raises(KeyboardInterrupt):
-        run_audit(trials, watched, PROTOCOL, tmp_path, permutations=3)
+        run_audit(trials, WATCHED, PROTOCOL, tmp_path, permutations=3)
     assert set(whole["control"]) - set(pd.read_csv(tmp_path / "audit.csv")["control"]) == {
         "shuffled_labels"
     }
     assert "Incomplete: shuffled_labels" in (tmp_path / "audit.html").read_text()
     pd.testing.assert_frame_equal(
-        run_audit(trials, watched, PROTOCOL, tmp_path, permutations=3), whole
+        run_audit(trials, WATCHED, PROTOCOL, tmp_path, permutations=3), whole
     )
     assert len(watched.fits) == needed
-    run_audit(trials, watched, PROTOCOL, tmp_path, permutations=4)
+    run_audit(trials, WATCHED, PROTOCOL, tmp_path, permutations=4)
     assert len(watched.fits) == needed + 2
-    trained = evaluate(trials, watched, PROTOCOL, tmp_path).subject_scores()
+    trained = evaluate(trials, WATCHED, PROTOCOL, tmp_path).subject_scores()
     assert whole["accuracy"][0] == pytest.approx(trained["accuracy"].mean())
     (summary,) = compare(tmp_path).summary.itertuples()
     assert whole["p_value"][0] == pytest.approx(summary.p_value)
@@ -64,7 +64,7 @@ def test_a_failed_control_stops_no_other_and_is_retried(tmp_path, watched):
     def verdicts():
         controls = ["frontal_only", "shuffled_labels"]
         table = run_audit(
-            toy_trials(), watched, PROTOCOL, tmp_path, permutations=1, controls=controls
+            toy_trials(), WATCHED, PROTOCOL, tmp_path, permutations=1, controls=controls
         )
         return table.set_index("control")["verdict"]
 

@@ -19,7 +19,7 @@ def verdicts(study):
 
 def test_null_studies_are_seldom_claimed_and_planted_effects_mostly():
     studies = [fit_study(CASES[name], seed) for name in NAMES for seed in range(STUDIES)]
-    nulls, effects = zip(*map(verdicts, studies), strict=True)
+    nulls, effects = zip(*((each[0], each[-1]) for each in map(verdicts, studies)), strict=True)
     allowed = stats.binom.isf(0.01, len(studies), 0.05)
     assert sum(verdict.above_chance for verdict in nulls) <= allowed
     assert sum(verdict.above_chance for verdict in effects) >= 0.7 * len(studies)

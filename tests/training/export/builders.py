@@ -11,6 +11,8 @@ QUICK = {
     "rms_mlp": {"hidden": [4, 2], "optimizer__restarts": 1, "optimizer__max_iter": 8},
     "shallow_mlp": {"optimizer__restarts": 1, "optimizer__max_iter": 8},
     "timed_mlp": {"optimizer__max_iter": 8},
+    "power_mlp": {"optimizer__max_iter": 4},
+    "filter_bank": {},
     "eegnet": {"optimizer__epochs": 2},
     "eegnet_fast": {"optimizer__epochs": 2},
     "shallow_convnet": {"optimizer__epochs": 1},

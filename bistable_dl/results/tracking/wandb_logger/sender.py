@@ -27,7 +27,7 @@ class Sender:
         return {"mode": self.mode}
 
     def verify(self) -> dict[str, Any]:
-        self.wandb.login(prompt=False, verify=True)
+        _ = self.wandb.Api().viewer  # a second login would return without asking the server
         return {"url": self.wandb.setup().settings.base_url}
 
     def open(self, init: dict[str, Any], must_resume: bool, timeout: float) -> dict[str, Any]:

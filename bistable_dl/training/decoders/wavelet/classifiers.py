@@ -300,6 +300,16 @@ class WaveletANN(Training, WaveletDecoder):
     def libraries(self) -> tuple[str, ...]:
         return LIBRARIES
 
+    def fit(
+        self, train: Trials, validation: Trials | None = None, context: FitContext | None = None
+    ) -> FittedWavelet:
+        from bistable_dl.training.lightning.devices import on_device
+
+        with on_device(self.trainer) as placement:
+            fitted = super().fit(train, validation, context)
+        fitted.details |= placement.details
+        return fitted
+
     def classify(
         self, train: Examples, validation: Examples | None, n_classes: int, context: FitContext
     ) -> tuple[TwoLayers, History]:
