@@ -1,6 +1,3 @@
-from dataclasses import dataclass
-from typing import ClassVar
-
 from types import SimpleNamespace
 
 import pandas as pd
