@@ -43,7 +43,7 @@ def _gain(network: nn.Module, n_chans: int, n_times: int, both_layouts: bool) ->
     steps = [stepper(fast, x, y), stepper(network, x, y)]
     if both_layouts:
         with suppress(RuntimeError):  # some models cannot run in it
-            last = copy.deepcopy(network).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            last = copy.deepcopy(network).to(memory_format=torch.channels_last)
             steps.append(stepper(last, x, y))
     # Each takes two steps a turn, since the first finds the caches full of another's data.
     twice = [step for step in steps for _ in range(2)]

@@ -1,6 +1,7 @@
 """``bistable-dl doctor``: check what a sweep needs of this machine, before it is queued."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def main(argv: list[str]) -> int:
         if key not in folders or not value:
             raise InputError(f"doctor takes out=FOLDER and cache=FOLDER, not {argument!r}.")
         folders[key] = Path(value).expanduser()
-    sections = {
+    sections: dict[str, Callable[[], machine.Findings]] = {
         "Versions": machine.versions,
         "Devices": machine.devices,
         **{f"{key}={path}": partial(machine.folder, path) for key, path in folders.items()},

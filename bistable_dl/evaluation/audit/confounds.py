@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,8 @@ def _columns(table: pd.DataFrame, named: Sequence[str]) -> tuple[list[str], list
     """Return the columns to try, and those taken to be the class by another name."""
     if named:
         return [find_column(table, name, "confounds") for name in named], []
-    tried, aliases = [], []
+    tried: list[str] = []
+    aliases: list[str] = []
     for name, column in table.drop(columns=_BOOKKEEPING, errors="ignore").items():
         levels, graded = column.nunique(dropna=False), _is_graded(column)
         if levels > 1 and (graded or levels <= len(table) / 4):
@@ -110,4 +112,4 @@ def table_confounds(bench: Bench) -> Finding:
     if quiet := [name for name, finding in found.items() if finding is None]:
         sentences.append(f"Not shown to predict the class: {spoken(quiet)}.")
     worst = findings[0] if findings else Finding(CONTROL, Status.OK, "")
-    return Finding(**vars(worst) | {"explanation": " ".join(sentences) + aside})
+    return replace(worst, explanation=" ".join(sentences) + aside)

@@ -55,7 +55,7 @@ def _from_events(bench: Bench, study: Study, names: Sequence[str]) -> NDArray[np
             presses = np.r_[np.sort(events["onset"][chosen].to_numpy(dtype=float)), np.nan]
             onsets = table["onset"].to_numpy(dtype=float)[rows]
             first = np.searchsorted(presses[:-1], onsets + bench.trials.tmin - AFTER)
-            times[rows], any_press = presses[first] - onsets, any_press or chosen.any()
+            times[rows], any_press = presses[first] - onsets, any_press or bool(chosen.any())
     if names and not any_press:
         raise InputError(f"--presses names {listing(names)}, but the events are {listing(seen)}.")
     return times if any_press else None

@@ -48,7 +48,8 @@ def find_leaks(trials: Trials, folds: Sequence[Fold]) -> Found:
             len(np.unique(pairs[same][codes[pairs[same]] == c])) for c in codes[pairs[same[0]]]
         )
         evidence = f"have the same signal in {count} trials"
-        found.append(leaks.copied_recording_leak(table, *sorted(pairs[same[0]]), evidence, across))
+        first, second = sorted(pairs[same[0]])
+        found.append(leaks.copied_recording_leak(table, first, second, evidence, across))
     found = sorted(found, key=lambda leak: not leak["voids_claim"])[:_MOST_NAMED]
     single = _twins(pairs[~explained], len(table))
     found += leaks.copied_trial_leaks(table, leaks.sharing(single, sides), sides, single)

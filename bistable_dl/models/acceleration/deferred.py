@@ -13,7 +13,7 @@ _LEAVES = _REAL | {int, float, bool, str, slice, type(None), type(...)}
 _PROPERTIES = Tensor.shape, Tensor.ndim, Tensor.dtype, Tensor.device, Tensor.is_cpu, Tensor.is_cuda
 _KNOWN_BEFOREHAND = frozenset(
     [Tensor.dim, Tensor.size, Tensor.numel, Tensor.__len__, Tensor.is_floating_point]
-    + [attribute.__get__ for attribute in _PROPERTIES]  # type: ignore[attr-defined]
+    + [attribute.__get__ for attribute in _PROPERTIES]  # type: ignore[union-attr]
 )
 
 

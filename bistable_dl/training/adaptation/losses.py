@@ -77,7 +77,7 @@ class ExtraLoss:
     def rows(self, size: int, seed: int) -> NDArray[np.intp]:
         """Draw a batch from one subject, so that the loss cannot separate subjects for classes."""
         rng = np.random.default_rng([seed, 1])
-        own = self.subjects[rng.integers(len(self.subjects))]
+        own = self.subjects[int(rng.integers(len(self.subjects)))]
         return np.resize(rng.permutation(own), size)
 
     def __call__(

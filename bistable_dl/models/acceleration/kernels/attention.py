@@ -3,6 +3,7 @@
 Each lane of a vector is one head of one trial, so nothing is ever summed across lanes.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -208,8 +209,8 @@ class _Attend(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         if not is_ordinary(grad):
-            scale = ctx.settings[-1]
-            return gradients_by_torch(ctx, lambda *x: attend_by_torch(*x, scale), saved[:4], grad)
+            plain = partial(attend_by_torch, scale=ctx.settings[-1])
+            return gradients_by_torch(ctx, plain, saved[:4], grad)
         results = [x.new_empty(x.shape) for x in saved[:3]]
         run(_backward, (*saved, grad.contiguous(), *results), *ctx.settings)
         return *results, None, None

@@ -37,7 +37,7 @@ def _draw(saved: int, out: int, count: int, threshold: int, keep: float) -> None
     drawn, kept = at(state, _N + 16), np.float32(1) / np.float32(keep)
     for i in range(_N):
         state[i] = record[_TWISTER + 2 * i]
-    position, done, ready = _N + 1 - np.int64(record[_LEFT]), 0, 0
+    position, done, ready = _N + 1 - int(np.int64(record[_LEFT])), 0, 0
     while done < count:
         if position == _N:
             _twist(state, at(state, _M), _N - _M)

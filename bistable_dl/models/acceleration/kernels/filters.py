@@ -1,5 +1,6 @@
 """Filtering rows in time, each with taps of its own: a depthwise convolution, and lagged sums."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -197,9 +198,8 @@ class _Filter(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         x, taps, _ = saved = ctx.saved_tensors
         if not is_ordinary(grad):
-            return gradients_by_torch(
-                ctx, lambda *given: filter_by_torch(*given, ctx.padding, ctx.step), saved, grad
-            )
+            plain = partial(filter_by_torch, padding=ctx.padding, step=ctx.step)
+            return gradients_by_torch(ctx, plain, saved, grad)
         x_grad = x.new_empty(x.shape) if ctx.needs_input_grad[0] else None
         shift_grad = x.new_zeros(taps.shape[0]) if ctx.needs_input_grad[2] else None
         results = x_grad, x.new_empty(taps.shape), shift_grad
