@@ -146,7 +146,7 @@ class StudySettings(ReadOptions):
     @property
     def fits_on_signals(self) -> bool:
         """Whether a step learns from each recording's or subject's own unlabelled signal."""
-        return bool(self.align or self.ica or self.ocular == "recording")
+        return bool(self.align or self.ica or self.artifacts or self.ocular == "recording")
 
     def _check_selection(self) -> None:
         if self.path is not None and not (isinstance(self.path, str | Path | int) and self.path):

@@ -1,5 +1,7 @@
 """Hramov's and Kurkin's experiments, at a reduced size, each to its table."""
 
+import re
+
 import pandas as pd
 import pytest
 
@@ -61,6 +63,9 @@ def test_the_experiment_yields_its_table_and_figure(cli, tmp_path, name):
         hits = predictions["label"] == predictions["predicted"]
         expected = hits.groupby([predictions["source"], predictions["subject"]]).mean()
         assert table.sort_values(keys)["accuracy"].tolist() == pytest.approx(expected.tolist())
+        for source, by_subject in expected.groupby(level="source"):
+            others = by_subject[source].drop(source).mean()
+            assert re.search(rf"^{source} +{100 * others:.1f}$", printed, re.MULTILINE)
 
 
 @pytest.mark.parametrize(

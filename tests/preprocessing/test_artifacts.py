@@ -32,7 +32,9 @@ def test_only_the_trials_with_a_saccade_or_a_burst_are_dropped(tmp_path, epochs)
     keys = write(tmp_path, epochs) | {"band": [None, 40], "resample": 120}
 
     def dropped(artifacts):
-        lost = Recordings(**keys, artifacts=artifacts).load().provenance.dropped
+        origin = Recordings(**keys, artifacts=artifacts).load().provenance
+        assert origin.uses_test_signals  # the limits come from the whole recording
+        lost = origin.dropped
         return {int(t.split(":")[1]) - 1: why for t, why in lost[["trial", "reason"]].to_numpy()}
 
     assert dropped(["saccades", "muscle"]) == {

@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 from sklearn import metrics
 
+from bistable_dl.cli.train.summary import print_run
 from bistable_dl.errors import InputError
+from bistable_dl.results import find_runs
 from bistable_dl.results.comparison import naming
 from bistable_dl.results.comparison.overview import sign
 from bistable_dl.results.report.document import compare
@@ -183,6 +185,14 @@ def test_nothing_is_claimed_from_a_leak_and_it_stands_beside_the_score(cli, tmp_
     assert "Warning: s1 and s2 are one." in cli("report", tmp_path)[1]
     for file in ("report.html", "report/study-leave-subject-out-methods.txt"):
         assert "s1 and s2 are one." in (tmp_path / file).read_text()
+
+
+@pytest.mark.parametrize("voids", [True, False])
+def test_the_closing_table_names_a_leak_once(tmp_path, capsys, voids):
+    leak = {"kind": "duplicate_recording", "message": "s1 and s2 are one.", "voids_claim": voids}
+    planted_run(tmp_path, GOOD, leaks=[leak])
+    print_run(*find_runs(tmp_path))
+    assert capsys.readouterr().out.count("s1 and s2 are one.") == 1
 
 
 def test_models_are_ranked_over_data_sets_and_keep_their_colours(tmp_path):

@@ -39,9 +39,10 @@ def _print_table(headings: Sequence[str], rows: Sequence[Sequence[str]], text: i
         say("  ".join(cells).rstrip(), "bold" if row is headings else None)
 
 
-def _print_cautions(entries: Sequence[Entry]) -> None:
+def _print_cautions(entries: Sequence[Entry], said: str = "") -> None:
     for caution in dict.fromkeys(caution for entry in entries for caution in entry.cautions):
-        say(f"Warning: {printable(caution)}", "bold yellow")
+        if caution not in said:
+            say(f"Warning: {printable(caution)}", "bold yellow")
 
 
 def stored_run(job: Job) -> Run | None:
@@ -65,7 +66,7 @@ def print_run(run: Run) -> None:
     say(_state(run), None if run.complete else "bold yellow")
     if len(run.predictions):
         _print_scores(run, entry)
-    _print_cautions([entry])
+    _print_cautions([entry], said=entry.verdict.sentence if len(run.predictions) else "")
     for note in _notes(run):
         say(f"Note: {note}", "dim")
     say(f"Results: {run.path}")
@@ -83,10 +84,12 @@ def _print_scores(run: Run, entry: Entry) -> None:
         for row in entry.subjects.itertuples()
     ]
     _print_table(["subject", "trials", "accuracy %", "balanced %", "ROC AUC"], rows)
-    if remark := headline_rows(run.predictions, run.record["tags"])[1]:
+    headline, remark = headline_rows(run.predictions, run.record["tags"])
+    if remark:
         say(remark)
     for tag in run.record["tags"]:
-        parts = score_by(run.predictions, run.classes, [tag, "subject"])
+        shown = headline if tag == "source" else run.predictions
+        parts = score_by(shown, run.classes, [tag, "subject"])
         means = parts.groupby(tag, sort=False)["accuracy"].mean()
         _print_table([tag, "mean accuracy %"], [[str(k), _percent(v)] for k, v in means.items()])
     mean, low, high = entry.score
