@@ -67,7 +67,9 @@ def test_a_failed_control_stops_no_other_and_is_retried(tmp_path, watched):
 
     watched.faults[2] = MemoryError("out of memory")
     first = verdicts()
-    assert first["frontal_only"] == "Failed: MemoryError: out of memory"
+    cause, place, line = first["frontal_only"].splitlines()
+    assert cause == "Failed: MemoryError: out of memory"
+    assert "test_audit.py" in place and line.strip() == "raise fault"
     assert "p = 0.500" in first["shuffled_labels"]
     assert verdicts()["frontal_only"].startswith("OK")
 

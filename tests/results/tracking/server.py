@@ -96,6 +96,10 @@ class Server(ThreadingHTTPServer):
     def _Viewer(self, given):
         return {"viewer": {"id": "u", "entity": "lab", "username": "lab", "flags": "{}"}}
 
+    def _GetViewer(self, given):
+        unset = dict.fromkeys(["email", "admin", "deletedAt", "apiKeys", "teams"])
+        return {"viewer": self._Viewer(given)["viewer"] | {"name": "lab"} | unset}
+
     def _UpsertBucket(self, given):
         name = given.get("name") or given["id"]
         fields = self.runs[name].fields
