@@ -11,10 +11,17 @@ from bistable_dl.models.acceleration.kernels.calling import take
 from bistable_dl.models.acceleration.kernels.dense import convolve_by_torch, convolve_rows
 from bistable_dl.models.acceleration.kernels.filters import filter_by_torch, filter_rows
 
-MOST_PRODUCTS = 80_000_000
-"""Beyond so many, torch's rearranging is repaid by its wider tiles and its threads."""
-
+_MOST_PRODUCTS = 80_000_000
 _BLOCKS = 16, 32, 48, 64, 96, 128, 192, 256
+
+
+def most_products(n_out: int, n_in: int) -> int:
+    """Beyond so many, torch's rearranging is repaid by its wider tiles and its threads.
+
+    That comes far sooner for a group with enough channels to fill those tiles.
+    """
+    wide = min(n_out, n_in) >= 16 and n_out * n_in >= 768
+    return _MOST_PRODUCTS // 10 if wide else _MOST_PRODUCTS
 
 
 def filter_planes(x: Tensor, taps: Tensor, shift: Tensor, padding: tuple[int, int]) -> Tensor:
@@ -24,7 +31,7 @@ def filter_planes(x: Tensor, taps: Tensor, shift: Tensor, padding: tuple[int, in
 def mix(weight: Tensor, x: Tensor) -> Tensor:
     """Weigh the channels of ``(batch, channels, times)`` into ``(batch, outputs, 1, times)``."""
     (batch, n_chans, n_times), n_out = x.shape, weight.shape[0]
-    if take(x) and n_out * x.numel() <= 4 * MOST_PRODUCTS:
+    if take(x) and n_out * x.numel() <= 4 * _MOST_PRODUCTS:
         return convolve_rows(
             x, weight.reshape(n_out, n_chans), None, shape=(batch, n_out, 1, n_times)
         )
@@ -37,7 +44,7 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, padding: tuple[int,
     out_length = x.shape[2] + sum(padding) - weight.shape[2] + 1
     if x.is_cpu and (block := best_block(len(x), *weight.shape, 1, out_length)):
         return convolve_in_blocks(x, weight, bias, padding, 1, block)
-    small = take(x) and len(x) * out_length * weight.numel() <= MOST_PRODUCTS
+    small = take(x) and len(x) * out_length * weight.numel() <= most_products(*weight.shape[:2])
     return (convolve_rows if small else convolve_by_torch)(x, weight, bias, padding)
 
 

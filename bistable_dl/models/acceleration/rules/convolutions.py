@@ -10,9 +10,9 @@ from torch.nn import functional
 
 from bistable_dl.models.acceleration.bank import Bank
 from bistable_dl.models.acceleration.convolution import (
-    MOST_PRODUCTS,
     best_block,
     convolve_in_blocks,
+    most_products,
 )
 from bistable_dl.models.acceleration.deferred import (
     Deferred,
@@ -255,7 +255,7 @@ def _in_time(mode: Shortcuts, x: Tensor, conv: _Convolution) -> Tensor | None:
         )
     else:
         products = values * n_in * n_taps * mode.scale * torch.get_num_threads()
-        if products > MOST_PRODUCTS or not mode.pays(values, 2_000):
+        if products > most_products(n_out // conv.groups, n_in) or not mode.pays(values, 2_000):
             return None
         result = convolve_rows(x, weight, conv.bias, padding, step, conv.shape)
     return laid_out(result if result.shape == conv.shape else result.view(conv.shape), conv.strides)
