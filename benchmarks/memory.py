@@ -1,4 +1,9 @@
-"""What ten times the study adds to a network's private memory, and to the time of a trial."""
+"""What ten times the study adds to a network's private memory, and to the time of a trial.
+
+``eegnet_fast`` gets a third of its preset's epochs, and a small ``rms_mlp`` a tenth of its preset's
+steps. Reading and scaling count too. Levenberg-Marquardt first writes a large study's scaled copy
+to a file, so a fit of two steps is timed as well: there that write is most of the work.
+"""
 
 import json
 import subprocess
@@ -17,8 +22,12 @@ from bistable_dl.training import make_decoder
 
 SHAPE = (64, 480)
 MEGABYTES = (200, 2000)
-EPOCHS = 10
-"""A third of the preset's. Reading and scaling once, which a small study does, counts as well."""
+_LM = {"hidden": 2, "optimizer__restarts": 1, "optimizer__error_goal": 0}
+FITS = {
+    "10 epochs of eegnet_fast": ("eegnet_fast", {"optimizer__epochs": 10}),
+    "50 steps of rms_mlp": ("rms_mlp", _LM | {"optimizer__max_iter": 50}),
+    "2 steps of rms_mlp": ("rms_mlp", _LM | {"optimizer__max_iter": 2}),
+}
 _STATUS = Path("/proc/self/status")
 
 
@@ -35,14 +44,12 @@ def _write(path: Path, megabytes: int) -> None:
             file.write(block.data)
 
 
-def _measure(path: str, model: str) -> dict[str, float]:
+def _measure(path: str, fit: str) -> dict[str, float]:
     """Fit on nine tenths of a mapped study and predict the rest, as a fold does."""
     data = np.memmap(path, np.float32, "r").reshape(-1, *SHAPE)
     trials = Trials.from_arrays(data, np.arange(len(data)) % 2, sfreq=160)
     is_test = np.arange(len(trials)) % 20 < 2
-    keys = {"optimizer__epochs": EPOCHS}
-    if model == "rms_mlp":
-        keys = {"hidden": 2, "optimizer__restarts": 1, "optimizer__max_iter": 2}
+    model, keys = FITS[fit]
     decoder = make_decoder(model, trainer__accelerator="cpu", **keys)
     decoder.fit(trials.select(slice(8)))  # imports and compiles
     peak, done = [_private_megabytes()], threading.Event()
@@ -58,8 +65,8 @@ def _measure(path: str, model: str) -> dict[str, float]:
     return {"megabytes": peak[0], "seconds": (time.process_time() - start) / len(trials)}
 
 
-def _in_a_fresh_process(path: Path, model: str) -> dict[str, float]:
-    command = [sys.executable, "-m", "benchmarks.memory", str(path), model]
+def _in_a_fresh_process(path: Path, fit: str) -> dict[str, float]:
+    command = [sys.executable, "-m", "benchmarks.memory", str(path), fit]
     output = subprocess.check_output(command, env=threads_environment(1), text=True)
     figures: dict[str, float] = json.loads(output)
     return figures
@@ -74,11 +81,11 @@ def run() -> list[Result]:
         paths = [Path(folder, f"{size}.f32") for size in MEGABYTES]
         for path, size in zip(paths, MEGABYTES, strict=True):
             _write(path, size)
-        for model in ("eegnet_fast", "rms_mlp"):
-            small, large = (_in_a_fresh_process(path, model) for path in paths)
+        for fit in FITS:
+            small, large = (_in_a_fresh_process(path, fit) for path in paths)
             results.append(
                 Result(
-                    f"private memory that 2 GB of trials add to a fit of {model}",
+                    f"private memory that 2 GB of trials add to {fit}",
                     "0.2 GB",
                     large["megabytes"] - small["megabytes"],
                     unit="MB",
@@ -89,7 +96,7 @@ def run() -> list[Result]:
             )
             results.append(
                 Result(
-                    f"CPU time that 2 GB of trials add to each trial in a fit of {model}",
+                    f"CPU time that 2 GB of trials add to each trial in {fit}",
                     "0.2 GB",
                     100 * (large["seconds"] / small["seconds"] - 1),
                     unit="%",
