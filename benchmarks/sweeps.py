@@ -4,7 +4,7 @@ Both time the whole ``bistable-dl train`` command, from process start to exit, o
 Necker study with its trials already cached.
 
 Workers: ``rms_mlp`` through 12 leave-subject-out folds, with one single-threaded worker and with
-two. The restarts are set so that one worker takes about two minutes.
+two. Each fold has 20 restarts.
 
 Recognition: a sweep of 84 configurations (``lda``, 84 seeds) with 12 folds each, 1,008 folds in
 all, run again after it has finished.

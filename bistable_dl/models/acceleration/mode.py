@@ -27,6 +27,8 @@ class Rules(NamedTuple):
 _ORDINARY = frozenset([Tensor, nn.Parameter, Deferred])
 # What torch's Python layer costs us for each operation, in the values that a rule could handle.
 _VALUES_PER_CALL = 1000
+# Where the rules touch less of a network's work than this, they gain nothing that can be measured.
+_LEAST_SHARE = 0.15
 
 
 class Shortcuts(TorchFunctionMode):
@@ -39,7 +41,7 @@ class Shortcuts(TorchFunctionMode):
     def __init__(self, rules: Rules, always: bool, scale: float = 1) -> None:
         super().__init__()
         self.rules, self.always, self.scale = rules, always, scale
-        self.calls, self.values = 0, 0.0
+        self.values = 0.0
         self._pending: list[weakref.ref[Deferred]] = []
         self._signals: dict[Any, tuple[Tensor, Signal]] = {}
 
@@ -48,11 +50,6 @@ class Shortcuts(TorchFunctionMode):
         gained = values * self.scale - least
         self.values += max(gained, 0)
         return self.always or gained > 0
-
-    @property
-    def paid(self) -> bool:
-        """Whether the rules gained more than watching every operation cost."""
-        return self.always or self.values > _VALUES_PER_CALL * self.calls
 
     def defer(self, like: Tensor, shape: Sequence[int], strides: Sequence[int]) -> Deferred:
         deferred = Deferred.of(like, shape, strides)
@@ -67,7 +64,6 @@ class Shortcuts(TorchFunctionMode):
         return self._signals[key][1]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.calls += 1
         kwargs = kwargs or {}
         rule = self.rules[Deferred in types].get(func)
         if rule is not None and _ORDINARY.issuperset(types) and is_plain_autograd():
@@ -103,6 +99,25 @@ class Shortcuts(TorchFunctionMode):
         # What the network kept for later must not be computed from later weights.
         for deferred in self._waiting() if kind is None else ():
             deferred.settle()
+
+
+class Weighing(Shortcuts):
+    """Also counts all the work of the pass, to say whether the shortcuts are worth taking."""
+
+    calls, computed = 0, 0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        self.calls += 1
+        if type(result) is Tensor and result._base is None and not (args and result is args[0]):
+            self.computed += result.numel()
+        return result
+
+    @property
+    def paid(self) -> bool:
+        """Whether the rules gained more than watching cost, and a real share of the work."""
+        least = max(_VALUES_PER_CALL * self.calls, _LEAST_SHARE * self.computed * self.scale)
+        return self.always or self.values > least
 
 
 def is_plain_autograd() -> bool:

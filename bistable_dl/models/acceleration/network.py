@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 from bistable_dl.errors import InputError, check_choice
 from bistable_dl.models.acceleration.deferred import settled
-from bistable_dl.models.acceleration.mode import Rules, Shortcuts, is_plain_autograd
+from bistable_dl.models.acceleration.mode import Rules, Shortcuts, Weighing, is_plain_autograd
 from bistable_dl.models.acceleration.rehearsal import (
     HOOKS,
     difference,
@@ -197,7 +197,7 @@ class _Forward:
         # The first trials say as much as all, unless the network insists on its batch size.
         for count in sorted({min(batch, _CHECKED_TRIALS), batch}):
             arguments = first_trials((args, kwargs), batch, count)
-            mode = Shortcuts(RULES, self.always, batch / max(count, 1))
+            mode = Weighing(RULES, self.always, batch / max(count, 1))
             try:
                 ours = rehearse(self.module, lambda *a, **k: self._run(mode, *a, **k), *arguments)  # noqa: B023
                 if not mode.paid:

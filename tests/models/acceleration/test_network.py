@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from bistable_dl import InputError
 from bistable_dl.models import accelerate
-from bistable_dl.models.acceleration.network import accelerated
+from bistable_dl.models.acceleration.network import accelerated, takes_shortcuts
 from tests.models.acceleration.comparing import (
     assert_close,
     assert_same,
@@ -77,6 +77,13 @@ def test_auto_takes_a_large_batch_and_leaves_a_small_one_and_other_devices():
     assert skips_the_filtering(network, trials(64, 64, 40))
     assert not skips_the_filtering(accelerate(eegnet()), trials())
     assert not skips_the_filtering(network.to("meta"), trials(64, 64, 40).to("meta"))
+
+
+@pytest.mark.parametrize(("other_layers", "worth_it"), [(1, True), (30, False)])
+def test_auto_leaves_a_network_whose_work_is_mostly_elsewhere(other_layers, worth_it):
+    network = accelerate(nn.Sequential(nn.Dropout(), *[nn.Tanh()] * other_layers))
+    network(torch.randn(8, 64, 256))
+    assert takes_shortcuts(network) == worth_it
 
 
 def test_keyword_arguments_and_the_signature_pass_through():
