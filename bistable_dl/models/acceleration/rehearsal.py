@@ -13,6 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
+from bistable_dl.models.checked_backward import CheckedBackward
+
 HOOKS = "_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks"
 
 
@@ -41,7 +43,8 @@ def rehearse(module: nn.Module, forward: Callable[..., Any], args: Any, kwargs: 
         if ends and copies.leaves:
             generator = torch.Generator().manual_seed(0)
             weights = [torch.randn(x.shape, generator=generator, device="cpu").to(x) for x in ends]
-            gradients = torch.autograd.grad(ends, copies.leaves, weights, allow_unused=True)
+            with CheckedBackward():
+                gradients = torch.autograd.grad(ends, copies.leaves, weights, allow_unused=True)
         outputs = [x.detach() for x in outputs]
         return Outcome([*outputs], [*gradients], [*module.buffers()], torch.get_rng_state())
 

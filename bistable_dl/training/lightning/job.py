@@ -32,7 +32,7 @@ from bistable_dl.training.lightning.modules.network import NetworkModule, WholeE
 from bistable_dl.training.lightning.modules.optimizers import configure
 from bistable_dl.training.lightning.ranks import run_ranks
 from bistable_dl.training.lightning.recorder import MetricsLogger, Recorder
-from bistable_dl.training.lightning.trainer import make_callback, make_trainer
+from bistable_dl.training.lightning.trainer import CheckGradients, make_callback, make_trainer
 from bistable_dl.training.parts import DataModule, Loss, Training
 from bistable_dl.training.settings import AdamW, FirstOrder
 
@@ -234,6 +234,8 @@ def _trainer(
         arguments |= {"min_epochs": 0, "min_steps": None, "limit_val_batches": 1, "profiler": None}
         arguments |= {"enable_checkpointing": False, "enable_progress_bar": False}
         arguments |= {"strategy": "auto"}
+    if not fused and device.type == "cpu":
+        callbacks.append(CheckGradients())
     if fused or not job.validation:
         arguments["limit_val_batches"] = 0
     logger = MetricsLogger(context.metrics, context.seed)

@@ -4,6 +4,7 @@ import inspect
 import signal
 import threading
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 
 from bistable_dl.errors import InputError, suggestion
+from bistable_dl.models.checked_backward import Vigil
 from bistable_dl.training.lightning.batches import rank_and_world
 from bistable_dl.training.lightning.checkpoints import AtomicCheckpointIO
 from bistable_dl.training.parts import Callback
@@ -109,3 +111,19 @@ def make_trainer(
         return pl.Trainer(**{**quiet, "num_sanity_val_steps": 0, **arguments, "plugins": own})
     except (TypeError, ValueError) as error:
         raise InputError(f"Lightning's Trainer refuses its arguments: {error}") from error
+
+
+class CheckGradients(pl.Callback):
+    """Puts the backward passes that Lightning runs under a ``Vigil``."""
+
+    def __init__(self) -> None:
+        self._vigil, self._inside = Vigil(), ExitStack()
+
+    def on_before_backward(self, *_: Any) -> None:
+        self._inside.enter_context(self._vigil.backward())
+
+    def on_after_backward(self, *_: Any) -> None:
+        self._inside.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self._inside.close()

@@ -12,6 +12,7 @@ from bistable_dl._cache.hashing import plain
 from bistable_dl._code import Code, supplying
 from bistable_dl.errors import InputError
 from bistable_dl.models.catalogue import build_network, class_probabilities
+from bistable_dl.models.checked_backward import Vigil
 from bistable_dl.models.inputs import Inputs
 from bistable_dl.training.lightning.batches import TrainingBatches, moved
 from bistable_dl.training.lightning.examples import Batch
@@ -228,7 +229,7 @@ class WholeEpochModule(MiniBatchModule):
     def __init__(self, network: nn.Module, settings: FirstOrder, seconds: float) -> None:
         super().__init__(network, settings)
         self.seconds, self.recorder.limit = seconds, settings.epochs
-        self.automatic_optimization = False
+        self.automatic_optimization, self.vigil = False, Vigil()
 
     def _batches(self) -> TrainingBatches:
         batches: TrainingBatches = self.trainer.datamodule.train_dataloader()  # type: ignore[attr-defined]
@@ -247,7 +248,8 @@ class WholeEpochModule(MiniBatchModule):
             for examples in batches:
                 loss = self.loss(examples)
                 optimizer.zero_grad()
-                loss.backward()
+                with self.vigil.backward():
+                    loss.backward()
                 optimizer.step()
                 for scheduler in schedulers:
                     scheduler.step()
