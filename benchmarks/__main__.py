@@ -1,12 +1,22 @@
 """``python -m benchmarks [TOPIC ...]`` runs each topic in a fresh process and prints its ratios."""
 
 import importlib
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 from benchmarks.harness import Result, UnavailableError
 from bistable_dl.quiet import quiet_libraries
+
+# By default glibc returns each large tensor to the system, and torch pays to fault it in again.
+# The peers have the larger tensors, so their best user would keep freed memory.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "8000000000"}
+_AGAINST_TORCH = ("accelerate", "eegnet", "evaluation", "lm")
+
+
+def _environment(topic: str) -> dict[str, str]:
+    return os.environ | (_KEEP_FREED_MEMORY if topic in _AGAINST_TORCH else {})
 
 
 def _line(result: Result) -> str:
@@ -40,10 +50,10 @@ def main(topics: list[str]) -> int:
     if unknown := set(topics) - set(known):
         print(f"Unknown topics: {', '.join(unknown)}. Choose from: {', '.join(known)}.")
         return 2
-    if len(topics) == 1:
+    if len(topics) == 1 and _environment(topics[0]) == os.environ:
         return _run(topics[0])
     command = [sys.executable, "-m", "benchmarks"]
-    return max(abs(subprocess.call([*command, topic])) for topic in topics or known)
+    return max(abs(subprocess.call([*command, t], env=_environment(t))) for t in topics or known)
 
 
 if __name__ == "__main__":
